@@ -1,0 +1,57 @@
+use async_trait::async_trait;
+
+use crate::{Probe, ProviderError};
+
+/// A platform that keeps a stated number of workers running.
+#[async_trait]
+pub trait Fleet: Send + Sync {
+    /// Checks, without changing anything, that a resize could work.
+    async fn probe(&self) -> Result<Probe, ProviderError>;
+
+    /// Reads the fleet as the platform has it now, whoever changed it last.
+    async fn read(&self) -> Result<FleetState, ProviderError>;
+
+    /// Sets the count. Answers once the platform has accepted it, not once the workers are ready.
+    async fn resize(&self, count: u32) -> Result<(), ProviderError>;
+
+    /// Ends the workers that must not outlive Muster, and waits for them. Cloud workers run on.
+    async fn shutdown(&self) {}
+}
+
+/// A fleet as it was read.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FleetState {
+    /// Workers that are starting or ready. Those on their way out are not among them.
+    pub count: u32,
+    /// How many of `count` are ready, where the platform says.
+    pub ready: Option<u32>,
+    /// Workers that were told to stop and still run, where the platform says.
+    pub draining: u32,
+    /// How the latest change is getting on.
+    pub rollout: Rollout,
+}
+
+impl FleetState {
+    /// A fleet of `count` with no change under way, of whose workers nothing more is known.
+    pub fn new(count: u32) -> Self {
+        Self {
+            count,
+            ready: None,
+            draining: 0,
+            rollout: Rollout::Done,
+        }
+    }
+}
+
+/// How the latest change to a fleet is getting on.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rollout {
+    /// It has been carried out.
+    Done,
+    /// The platform is still working on it.
+    InProgress,
+    /// The platform accepted it and then could not carry it out, or the workers keep failing.
+    Failed(ProviderError),
+}

@@ -1,0 +1,76 @@
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::{Probe, ProviderError};
+
+/// A platform whose workers are started one by one and end by themselves.
+#[async_trait]
+pub trait Launcher: Send + Sync {
+    /// Checks, without starting or changing anything, that a launch could work.
+    async fn probe(&self) -> Result<Probe, ProviderError>;
+
+    /// The platform's limits. The controller asks at the start and now and then after.
+    async fn limits(&self) -> Result<Limits, ProviderError>;
+
+    /// Starts one worker, and waits for its end where the platform shows it.
+    ///
+    /// A refusal comes back at once. Any error but
+    /// [`OutcomeUnknown`](crate::ErrorClass::OutcomeUnknown) promises that no worker started.
+    async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError>;
+
+    /// Asks one worker to end, where the platform allows it. Its `launch` call answers once it has.
+    async fn stop(&self, _worker: &str) {}
+
+    /// Ends the workers that must not outlive Muster, and waits for them. Cloud workers run on.
+    async fn shutdown(&self) {}
+}
+
+/// One worker to start.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Launch {
+    /// The name of its pool.
+    pub pool: String,
+    /// Its id, unique in the pool.
+    pub worker: String,
+}
+
+impl Launch {
+    /// The launch of `worker` in `pool`.
+    pub fn new(pool: impl Into<String>, worker: impl Into<String>) -> Self {
+        Self {
+            pool: pool.into(),
+            worker: worker.into(),
+        }
+    }
+}
+
+/// How a launch that the platform accepted came to an end.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Exit {
+    /// The worker left of its own accord, was stopped, or reached its time limit.
+    Finished,
+    /// The worker failed. The text says how, and holds no secret.
+    Crashed(String),
+    /// The platform queued the launch and will say no more about it.
+    Detached,
+}
+
+/// What a platform allows. `None` is no known limit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// How long a worker may run once it has started.
+    pub lifetime: Option<Duration>,
+    /// How many workers may run at once.
+    pub workers: Option<u32>,
+}
+
+impl Limits {
+    /// Limits on a worker's lifetime and on the number of workers.
+    pub fn new(lifetime: Option<Duration>, workers: Option<u32>) -> Self {
+        Self { lifetime, workers }
+    }
+}

@@ -1,0 +1,1 @@
+//! Resizes Google Cloud Run worker pools and services for Muster.

@@ -1,0 +1,1 @@
+//! A Muster provider that starts nothing and records every call.

@@ -1,0 +1,1 @@
+//! Launches Muster workers as AWS Lambda invocations.
