@@ -1,0 +1,4 @@
+//! Strict loopback stand-ins for the cloud APIs, for Muster's tests.
+
+pub mod cloud_run;
+pub mod lambda;
