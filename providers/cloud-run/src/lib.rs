@@ -1,1 +1,19 @@
 //! Resizes Google Cloud Run worker pools and services for Muster.
+//!
+//! Make one [`Clients`] for the process, and from it a [`CloudRun`] for each pool. Pools that come
+//! from the same `Clients` share connections, and between them stay within Cloud Run's request quota.
+
+mod api;
+mod budget;
+mod clients;
+mod config;
+mod credentials;
+mod document;
+mod errors;
+mod fleet;
+mod resource;
+
+pub use clients::Clients;
+pub use config::{Config, Credentials};
+pub use fleet::CloudRun;
+pub use resource::Resource;

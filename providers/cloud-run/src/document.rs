@@ -1,0 +1,124 @@
+//! A worker pool or service as Cloud Run sent it, and what it means.
+
+use google_cloud_run_v2::model::condition::{CommonReason, State};
+use google_cloud_run_v2::model::service_scaling::ScalingMode;
+use google_cloud_run_v2::model::{
+    Condition, Container, Service, ServiceScaling, WorkerPool, WorkerPoolScaling,
+};
+use muster_provider::{ErrorClass, FleetState, ProviderError, Rollout};
+use serde_json::Value;
+
+use crate::Resource;
+use crate::errors::{self, Call};
+
+pub(crate) enum Document {
+    WorkerPool(Box<WorkerPool>),
+    Service(Box<Service>),
+}
+
+/// The two types name their fields alike but share no trait.
+macro_rules! either {
+    ($document:expr, $it:ident => $body:expr) => {
+        match $document {
+            Document::WorkerPool($it) => $body,
+            Document::Service($it) => $body,
+        }
+    };
+}
+
+impl Document {
+    /// The fleet, unless it is one that Muster must not resize.
+    pub fn state(&self, resource: &Resource) -> Result<FleetState, ProviderError> {
+        // Any JSON object parses as a resource with no workers, and unknown is not zero. The project
+        // is left out of the comparison because it has both an id and a number.
+        let named = either!(self, it => it.name.parse::<Resource>());
+        if !named.is_ok_and(|named| named.id == resource.id) {
+            return Err(errors::unreadable(Call::Read, resource));
+        }
+        if !self.is_manual() {
+            return Err(errors::not_manual(resource));
+        }
+        let count = either!(self, it => it.scaling.as_ref().and_then(|s| s.manual_instance_count));
+        let count = u32::try_from(count.unwrap_or(0))
+            .map_err(|_| errors::unreadable(Call::Read, resource))?;
+        let mut state = FleetState::new(count);
+        state.rollout = self.rollout(resource);
+        Ok(state)
+    }
+
+    pub fn set_count(&mut self, count: i32) {
+        either!(self, it => it.scaling.get_or_insert_default().manual_instance_count = Some(count));
+    }
+
+    /// Whether its instances get CPU only while they serve a request.
+    pub fn is_billed_by_request(&self) -> bool {
+        let Self::Service(service) = self else {
+            return false;
+        };
+        // `cpu_idle` defaults to true only while `resources` as a whole is absent.
+        let idles = |container: &Container| container.resources.as_ref().is_none_or(|r| r.cpu_idle);
+        service
+            .template
+            .iter()
+            .flat_map(|t| &t.containers)
+            .any(idles)
+    }
+
+    /// With nothing said, a worker pool is manual and a service is automatic.
+    fn is_manual(&self) -> bool {
+        match self {
+            Self::WorkerPool(pool) => pool.scaling.as_ref().is_none_or(pool_is_manual),
+            Self::Service(service) => service.scaling.as_ref().is_some_and(service_is_manual),
+        }
+    }
+
+    fn rollout(&self, resource: &Resource) -> Rollout {
+        if either!(self, it => it.reconciling) {
+            return Rollout::InProgress;
+        }
+        let caught_up = either!(self, it => it.observed_generation == it.generation);
+        match either!(self, it => &it.terminal_condition) {
+            // A failure leaves the observed generation behind for good, so it is looked at first.
+            Some(end) if end.state == State::ConditionFailed => Rollout::Failed(
+                errors::failed_rollout(resource, &end.message, class_of(end)),
+            ),
+            Some(end) if end.state != State::ConditionSucceeded => Rollout::InProgress,
+            _ if caught_up => Rollout::Done,
+            _ => Rollout::InProgress,
+        }
+    }
+}
+
+/// The SDK does not model a pool's mode, but keeps it among the unknown fields that it serialises.
+fn pool_is_manual(scaling: &WorkerPoolScaling) -> bool {
+    let fields = serde_json::to_value(scaling).unwrap_or_default();
+    match &fields["scalingMode"] {
+        mode if mode == 2 || mode == "MANUAL" => true,
+        mode if mode.is_null() || mode == 0 || mode == "SCALING_MODE_UNSPECIFIED" => {
+            let has_bounds = fields.get("maxInstanceCount").and_then(Value::as_u64) > Some(0);
+            scaling.manual_instance_count.is_some() || !has_bounds
+        }
+        _ => false,
+    }
+}
+
+fn service_is_manual(scaling: &ServiceScaling) -> bool {
+    match scaling.scaling_mode {
+        ScalingMode::Manual => true,
+        // A switch to automatic scaling clears the count.
+        ScalingMode::Unspecified => scaling.manual_instance_count.is_some(),
+        _ => false,
+    }
+}
+
+fn class_of(failure: &Condition) -> ErrorClass {
+    match failure.reason() {
+        Some(
+            CommonReason::Internal
+            | CommonReason::ImmediateRetry
+            | CommonReason::PostponedRetry
+            | CommonReason::ProgressDeadlineExceeded,
+        ) => ErrorClass::Transient,
+        _ => ErrorClass::Permanent,
+    }
+}
