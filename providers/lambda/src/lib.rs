@@ -1,1 +1,18 @@
 //! Launches Muster workers as AWS Lambda invocations.
+//!
+//! Make one [`Clients`] for the process, and from it one [`Lambda`] for each pool.
+
+mod classify;
+mod clients;
+mod config;
+mod credentials;
+mod exit;
+mod function;
+mod launcher;
+mod lookups;
+mod probe;
+mod transport;
+
+pub use clients::Clients;
+pub use config::{Config, Invocation};
+pub use launcher::Lambda;

@@ -1,0 +1,100 @@
+//! The connections under the SDK.
+//!
+//! The SDK's own clients agree on HTTP/2 with Lambda and then keep to one connection, which carries
+//! about 128 calls. An attached call lasts as long as its worker, so the next launch would wait
+//! unseen for a worker to end. They cannot be held to HTTP/1.1; this one is.
+
+use std::time::Duration;
+
+use aws_sdk_lambda::error::{BoxError, ConnectorError};
+use aws_smithy_runtime_api::client::http::{
+    HttpClient, HttpConnector, HttpConnectorFuture, HttpConnectorSettings, SharedHttpConnector,
+};
+use aws_smithy_runtime_api::client::orchestrator::{HttpRequest, HttpResponse};
+use aws_smithy_runtime_api::client::runtime_components::RuntimeComponents;
+
+/// Covers DNS, TCP and TLS, with room for two lost SYNs.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Far below the 350 s after which a NAT gateway forgets a silent connection.
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+/// A call sent just as the server closes an idle connection has an unknown outcome, so close first.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Lambda's largest answer is 6 MB.
+const MAX_ANSWER_BYTES: usize = 8 << 20;
+
+/// A pool of HTTP/1.1 connections, with no limit on their number or on the wait for an answer.
+#[derive(Debug, Clone)]
+pub(crate) struct Transport(reqwest::Client);
+
+/// The request may have reached the server, and no whole answer came back.
+#[derive(Debug, thiserror::Error)]
+#[error("the connection was lost")]
+pub(crate) struct Lost(#[source] BoxError);
+
+/// No connection was made, so nothing was sent.
+#[derive(Debug, thiserror::Error)]
+#[error("no connection was made")]
+pub(crate) struct Unreached(#[source] reqwest::Error);
+
+impl Transport {
+    pub fn new(builder: reqwest::ClientBuilder) -> reqwest::Result<Self> {
+        builder
+            .http1_only()
+            .connect_timeout(CONNECT_TIMEOUT)
+            .tcp_keepalive(KEEP_ALIVE)
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .build()
+            .map(Self)
+    }
+
+    async fn send(self, request: HttpRequest) -> Result<HttpResponse, ConnectorError> {
+        let request = convert(request).map_err(ConnectorError::user)?;
+        let lost = |cause| ConnectorError::io(Lost(cause).into());
+        match self.0.execute(request).await {
+            Ok(response) => read(response).await.map_err(lost),
+            Err(error) if error.is_connect() => {
+                Err(ConnectorError::io(Unreached(error.without_url()).into()))
+            }
+            Err(error) => Err(lost(error.without_url().into())),
+        }
+    }
+}
+
+fn convert(request: HttpRequest) -> Result<reqwest::Request, BoxError> {
+    let body = request.body().bytes().ok_or("a streamed body")?.to_vec();
+    Ok(request.try_into_http1x()?.map(|_| body).try_into()?)
+}
+
+async fn read(mut response: reqwest::Response) -> Result<HttpResponse, BoxError> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        if body.len() + chunk.len() > MAX_ANSWER_BYTES {
+            return Err("the answer is larger than any of Lambda's".into());
+        }
+        body.extend_from_slice(&chunk);
+    }
+    let mut answer = HttpResponse::new(response.status().into(), body.into());
+    *answer.headers_mut() = std::mem::take(response.headers_mut()).try_into()?;
+    Ok(answer)
+}
+
+impl HttpClient for Transport {
+    fn http_connector(
+        &self,
+        _: &HttpConnectorSettings,
+        _: &RuntimeComponents,
+    ) -> SharedHttpConnector {
+        SharedHttpConnector::new(self.clone())
+    }
+}
+
+impl HttpConnector for Transport {
+    fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
+        HttpConnectorFuture::new(self.clone().send(request))
+    }
+}

@@ -1,0 +1,216 @@
+//! Invoke, and the three look-ups.
+
+use std::collections::HashMap;
+
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+
+use super::{Account, Ending, Function, Invoked, Refusal, Shared, hang_up, signer};
+
+const NOT_FOUND: Refusal = Refusal::Error(404, "ResourceNotFoundException");
+const INVALID: Refusal = Refusal::Error(400, "InvalidParameterValueException");
+const UNSIGNED: Refusal = Refusal::Error(403, "MissingAuthenticationTokenException");
+const FULL: Refusal =
+    Refusal::TooManyRequests("ReservedFunctionConcurrentInvocationLimitExceeded", None);
+
+type Parameters = Query<HashMap<String, String>>;
+
+pub(super) fn routes() -> Router<Shared> {
+    Router::new()
+        .route("/2015-03-31/functions/{name}/invocations", post(invoke))
+        .route(
+            "/2015-03-31/functions/{name}/configuration",
+            get(configuration),
+        )
+        .route("/2019-09-30/functions/{name}/concurrency", get(concurrency))
+        .route(
+            "/2019-09-25/functions/{name}/event-invoke-config",
+            get(redelivery),
+        )
+}
+
+async fn invoke(
+    State(account): State<Shared>,
+    Path(name): Path<String>,
+    Query(parameters): Parameters,
+    headers: HeaderMap,
+    body: String,
+) -> Response {
+    let qualifier = parameters.get("Qualifier").map(String::as_str);
+    let admitted = admit(&mut account.lock(), &name, qualifier, &headers, &body);
+    match admitted {
+        Ok(Admitted::Answer(status)) => status.into_response(),
+        Ok(Admitted::Attached(end)) => ended(end.await.unwrap_or_else(|_| hang_up())),
+        Err(refusal) => refuse(refusal, &body),
+    }
+}
+
+enum Admitted {
+    Answer(StatusCode),
+    Attached(oneshot::Receiver<Ending>),
+}
+
+fn admit(
+    account: &mut Account,
+    name: &str,
+    qualifier: Option<&str>,
+    headers: &HeaderMap,
+    body: &str,
+) -> Result<Admitted, Refusal> {
+    let (access_key, region) = signer(headers, "lambda").ok_or(UNSIGNED)?;
+    let refusal = match account.invoke_refusals.pop_front() {
+        refusal @ (None | Some(Refusal::HangUp)) => refusal,
+        Some(refusal) => return Err(refusal),
+    };
+    let answer = |admitted| refusal.map_or(Ok(admitted), Err);
+    let (name, qualifier_in_name) = split(name);
+    let reserved = account.functions.get(name).ok_or(NOT_FOUND)?.reserved;
+    let attached = match headers
+        .get("x-amz-invocation-type")
+        .map(|kind| kind.as_bytes())
+    {
+        None | Some(b"RequestResponse") => true,
+        Some(b"Event") => false,
+        Some(b"DryRun") => return answer(Admitted::Answer(StatusCode::NO_CONTENT)),
+        Some(_) => return Err(INVALID),
+    };
+    let payload = serde_json::from_str(body)
+        .or(Err(Refusal::Error(400, "InvalidRequestContentException")))?;
+
+    let running = account.running.iter().filter(|(of, _)| of == name).count();
+    let full = reserved.is_some_and(|reserved| running >= reserved as usize);
+    if full && attached {
+        return Err(FULL);
+    }
+    let (worker, end) = oneshot::channel();
+    if !full {
+        account.invoked.push(Invoked {
+            function: name.to_owned(),
+            qualifier: qualifier.or(qualifier_in_name).map(str::to_owned),
+            attached,
+            payload,
+            access_key,
+            region,
+        });
+        if account.released {
+            let _ = worker.send(Ending::Clean);
+        } else {
+            account.running.push_back((name.to_owned(), worker));
+        }
+    }
+    answer(if attached {
+        Admitted::Attached(end)
+    } else {
+        Admitted::Answer(StatusCode::ACCEPTED)
+    })
+}
+
+fn ended(ending: Ending) -> Response {
+    let error = match ending {
+        Ending::Clean => return Json(Value::Null).into_response(),
+        Ending::Error(error) => error,
+        Ending::TimedOut => json!({
+            "errorType": "Sandbox.Timedout",
+            "errorMessage": "RequestId: 0 Error: Task timed out after 300.00 seconds",
+        }),
+    };
+    ([("x-amz-function-error", "Unhandled")], Json(error)).into_response()
+}
+
+async fn configuration(
+    State(account): State<Shared>,
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Response {
+    look_up(&account, &name, &headers, |function| {
+        Ok(json!({ "Timeout": function.timeout, "State": function.state }))
+    })
+}
+
+async fn concurrency(
+    State(account): State<Shared>,
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Response {
+    look_up(&account, &name, &headers, |function| {
+        match (split(&name), function.reserved) {
+            // Concurrency is reserved for a whole function, never for a version or an alias.
+            ((_, Some(_)), _) => Err(INVALID),
+            (_, Some(reserved)) => Ok(json!({ "ReservedConcurrentExecutions": reserved })),
+            (_, None) => Ok(json!({})),
+        }
+    })
+}
+
+async fn redelivery(
+    State(account): State<Shared>,
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Response {
+    look_up(&account, &name, &headers, |function| {
+        let (retries, age) = function.redelivery.ok_or(NOT_FOUND)?;
+        Ok(json!({ "MaximumRetryAttempts": retries, "MaximumEventAgeInSeconds": age }))
+    })
+}
+
+fn look_up(
+    account: &Shared,
+    name: &str,
+    headers: &HeaderMap,
+    read: impl FnOnce(&Function) -> Result<Value, Refusal>,
+) -> Response {
+    let mut account = account.lock();
+    account.lookups += 1;
+    let found = if signer(headers, "lambda").is_none() {
+        Err(UNSIGNED)
+    } else if let Some(refusal) = account.lookup_refusals.pop_front() {
+        Err(refusal)
+    } else if account.lookups_denied {
+        Err(Refusal::Error(403, "AccessDeniedException"))
+    } else {
+        account
+            .functions
+            .get(split(name).0)
+            .ok_or(NOT_FOUND)
+            .and_then(read)
+    };
+    drop(account);
+    match found {
+        Ok(found) => Json(found).into_response(),
+        Err(refusal) => refuse(refusal, name),
+    }
+}
+
+/// The bare name and the qualifier of a name, a partial ARN or an ARN.
+fn split(name: &str) -> (&str, Option<&str>) {
+    let name = name.split_once(":function:").map_or(name, |(_, name)| name);
+    name.split_once(':')
+        .map_or((name, None), |(name, qualifier)| (name, Some(qualifier)))
+}
+
+fn refuse(refusal: Refusal, request: &str) -> Response {
+    let message = format!("Could not accept {request}");
+    match refusal {
+        Refusal::Error(status, code) => {
+            let status = StatusCode::from_u16(status).expect("an HTTP status");
+            if code.is_empty() {
+                return (status, message).into_response();
+            }
+            let body = json!({ "Type": "User", "message": message });
+            (status, [("x-amzn-errortype", code)], Json(body)).into_response()
+        }
+        Refusal::TooManyRequests(reason, retry_after) => (
+            StatusCode::TOO_MANY_REQUESTS,
+            [("x-amzn-errortype", "TooManyRequestsException")],
+            AppendHeaders(retry_after.map(|seconds| ("retry-after", seconds))),
+            Json(json!({ "Type": "User", "message": "Rate Exceeded.", "Reason": reason })),
+        )
+            .into_response(),
+        Refusal::HangUp => hang_up(),
+    }
+}
