@@ -1,1 +1,140 @@
 //! Runs Muster workers as child processes.
+//!
+//! Each worker leads its own process group, and is stopped with SIGTERM to the group, a grace
+//! period, and SIGKILL. One [`Process`] serves one pool, as a launcher or as a fleet.
+
+mod child;
+mod fleet;
+mod launcher;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use muster_provider::{ErrorClass, Exit, Probe, ProviderError};
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// A worker that ends unasked within this of its start is failing, not just gone.
+const INFANCY: Duration = Duration::from_secs(5);
+
+/// What to run.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The program and its arguments. No shell reads them.
+    pub command: Vec<String>,
+    /// Added to the environment that Muster itself has.
+    pub env: BTreeMap<String, String>,
+    /// The time between SIGTERM and SIGKILL.
+    pub grace: Duration,
+    /// A launched worker is stopped after this long. A fleet's workers have no limit.
+    pub lifetime: Option<Duration>,
+}
+
+impl Config {
+    /// Runs `command` with a grace of 10 s and no time limit.
+    pub fn new(command: Vec<String>) -> Self {
+        Self { command, env: BTreeMap::new(), grace: Duration::from_secs(10), lifetime: None }
+    }
+
+    fn program(&self) -> &str {
+        self.command.first().map_or("", String::as_str)
+    }
+}
+
+/// Arguments and the environment can hold secrets, so only the program is shown.
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config").field("program", &self.program()).finish_non_exhaustive()
+    }
+}
+
+/// The child processes of one pool.
+#[derive(Debug)]
+pub struct Process {
+    pool: String,
+    config: Config,
+    state: Arc<Mutex<State>>,
+    closing: CancellationToken,
+    supervisors: TaskTracker,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// Every worker that still runs, oldest first, with the token that stops it.
+    workers: Vec<(String, CancellationToken)>,
+    started: u64,
+    /// How a worker died at once, if one has since the last resize.
+    failure: Option<String>,
+}
+
+impl State {
+    fn wanted(&self) -> impl Iterator<Item = &CancellationToken> {
+        self.workers.iter().map(|(_, stop)| stop).filter(|stop| !stop.is_cancelled())
+    }
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Process {
+    /// A provider for the pool named `pool`. Nothing starts until it is asked to.
+    pub fn new(pool: impl Into<String>, config: Config) -> Self {
+        Self {
+            pool: pool.into(),
+            config,
+            state: Arc::default(),
+            closing: CancellationToken::new(),
+            supervisors: TaskTracker::new(),
+        }
+    }
+
+    /// Starts a worker under a task of its own, which sees it out even if the caller goes away.
+    fn start(&self, worker: String, lifetime: Option<Duration>) -> Result<JoinHandle<Exit>, ProviderError> {
+        if self.closing.is_cancelled() {
+            return Err(ProviderError::new(ErrorClass::Transient, "Muster is shutting down"));
+        }
+        let child = child::spawn(&self.config, &self.pool, &worker)?;
+        let stop = self.closing.child_token();
+        lock(&self.state).workers.push((worker.clone(), stop.clone()));
+        let (state, grace, began) = (self.state.clone(), self.config.grace, Instant::now());
+        Ok(self.supervisors.spawn(async move {
+            let (exit, asked) = child.supervise(&stop, lifetime, grace).await;
+            let mut state = lock(&state);
+            state.workers.retain(|(id, _)| *id != worker);
+            if !asked && began.elapsed() < INFANCY {
+                state.failure = Some(match &exit {
+                    Exit::Crashed(how) => how.clone(),
+                    _ => "the worker left at once; a fleet's worker must run until SIGTERM".into(),
+                });
+            }
+            exit
+        }))
+    }
+
+    fn find_program(&self) -> Result<Probe, ProviderError> {
+        let program = self.config.program();
+        let path = self.config.env.get("PATH").map(Into::into).or_else(|| std::env::var_os("PATH"));
+        match which::which_in(program, path, std::env::current_dir().unwrap_or_default()) {
+            Ok(found) => Ok(Probe::new(format!("runs {}", found.display()))),
+            Err(_) => Err(child::not_runnable(program, "it was not found, or is not executable")),
+        }
+    }
+
+    async fn stop_all(&self) {
+        self.closing.cancel();
+        self.supervisors.close();
+        self.supervisors.wait().await;
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.closing.cancel();
+    }
+}

@@ -1,0 +1,53 @@
+use async_trait::async_trait;
+use muster_provider::{Fleet, FleetState, Probe, ProviderError};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Fake, Op, State};
+
+impl Fake {
+    /// Sets a fleet's count as somebody other than Muster might: unrecorded, and past any fault.
+    pub fn set_running(&self, count: u32) {
+        self.fit(&mut self.state(), count);
+    }
+
+    /// The newest workers are the ones that stop.
+    fn fit(&self, state: &mut State, count: u32) {
+        state.workers.resize_with(count as usize, || {
+            let stop = CancellationToken::new();
+            if self.work.is_some() {
+                tokio::spawn(stop.clone().run_until_cancelled_owned(self.life()));
+            }
+            self.new_worker(String::new(), stop)
+        });
+    }
+}
+
+#[async_trait]
+impl Fleet for Fake {
+    async fn probe(&self) -> Result<Probe, ProviderError> {
+        Ok(self.describe())
+    }
+
+    async fn read(&self) -> Result<FleetState, ProviderError> {
+        let (state, now) = (self.state(), Instant::now());
+        let mut fleet = FleetState::new(state.workers.len() as u32);
+        fleet.ready = Some(state.workers.iter().filter(|worker| worker.ready_at <= now).count() as u32);
+        Ok(fleet)
+    }
+
+    async fn resize(&self, count: u32) -> Result<(), ProviderError> {
+        self.admit(Op::Resize, count, |state| {
+            let fits = count as usize <= state.workers.len() || self.has_room_for(count as usize);
+            if fits {
+                self.fit(state, count);
+            }
+            fits
+        })
+        .await
+    }
+
+    async fn shutdown(&self) {
+        self.state().workers.clear();
+    }
+}

@@ -1,0 +1,30 @@
+use async_trait::async_trait;
+use muster_provider::{ErrorClass, Exit, Launch, Launcher, Limits, Probe, ProviderError};
+
+use crate::{Process, lock};
+
+#[async_trait]
+impl Launcher for Process {
+    async fn probe(&self) -> Result<Probe, ProviderError> {
+        self.find_program()
+    }
+
+    async fn limits(&self) -> Result<Limits, ProviderError> {
+        Ok(Limits::new(self.config.lifetime, None))
+    }
+
+    async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
+        let supervisor = self.start(launch.worker, self.config.lifetime)?;
+        supervisor.await.map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))
+    }
+
+    async fn stop(&self, worker: &str) {
+        if let Some((_, stop)) = lock(&self.state).workers.iter().find(|(id, _)| id == worker) {
+            stop.cancel();
+        }
+    }
+
+    async fn shutdown(&self) {
+        self.stop_all().await;
+    }
+}
