@@ -32,7 +32,13 @@ impl Fleet for Fake {
     async fn read(&self) -> Result<FleetState, ProviderError> {
         let (state, now) = (self.state(), Instant::now());
         let mut fleet = FleetState::new(state.workers.len() as u32);
-        fleet.ready = Some(state.workers.iter().filter(|worker| worker.ready_at <= now).count() as u32);
+        fleet.ready = Some(
+            state
+                .workers
+                .iter()
+                .filter(|worker| worker.ready_at <= now)
+                .count() as u32,
+        );
         Ok(fleet)
     }
 

@@ -29,7 +29,9 @@ impl Launcher for Fake {
         let stop = CancellationToken::new();
         self.admit(Op::Launch, 1, |state| {
             let fits = self.has_room_for(state.workers.len() + 1);
-            state.workers.extend(fits.then(|| self.new_worker(launch.worker.clone(), stop.clone())));
+            state
+                .workers
+                .extend(fits.then(|| self.new_worker(launch.worker.clone(), stop.clone())));
             fits
         })
         .await?;

@@ -34,7 +34,11 @@ pub struct Config {
 /// Workers are ready at once, run for a minute, and have no limit.
 impl Default for Config {
     fn default() -> Self {
-        Self { startup: Duration::ZERO, lifetime: Duration::from_secs(60), limit: None }
+        Self {
+            startup: Duration::ZERO,
+            lifetime: Duration::from_secs(60),
+            limit: None,
+        }
     }
 }
 
@@ -87,19 +91,29 @@ impl Drop for Worker {
 
 impl fmt::Debug for Fake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Fake").field("config", &self.config).finish_non_exhaustive()
+        f.debug_struct("Fake")
+            .field("config", &self.config)
+            .finish_non_exhaustive()
     }
 }
 
 impl Fake {
     /// A fake whose workers do nothing.
     pub fn new(config: Config) -> Self {
-        Self { config, work: None, state: Mutex::default(), fault_changed: Notify::new() }
+        Self {
+            config,
+            work: None,
+            state: Mutex::default(),
+            fault_changed: Notify::new(),
+        }
     }
 
     /// Gives each worker `work` to do.
     pub fn with_work(self, work: Arc<dyn Work>) -> Self {
-        Self { work: Some(work), ..self }
+        Self {
+            work: Some(work),
+            ..self
+        }
     }
 
     /// Applies `fault` to the next `calls` launches or resizes, or with `None` to all of them.
@@ -133,7 +147,12 @@ impl Fake {
 
     /// Records a call, and lets it go ahead unless a fault or the limit is in its way.
     /// `fits` says whether there is room, and takes it if so.
-    async fn admit(&self, op: Op, count: u32, fits: impl FnOnce(&mut State) -> bool) -> Result<(), ProviderError> {
+    async fn admit(
+        &self,
+        op: Op,
+        count: u32,
+        fits: impl FnOnce(&mut State) -> bool,
+    ) -> Result<(), ProviderError> {
         let changed = self.fault_changed.notified();
         let (call, fault) = {
             let mut state = self.state();
@@ -149,20 +168,34 @@ impl Fake {
         }
         let mut state = self.state();
         let result = match fault {
-            Some(Fault::Refuse(class)) => Err(ProviderError::new(class, "the fake was told to fail this call")),
+            Some(Fault::Refuse(class)) => Err(ProviderError::new(
+                class,
+                "the fake was told to fail this call",
+            )),
             _ if fits(&mut state) => Ok(()),
-            _ => Err(ProviderError::new(ErrorClass::AtCapacity, "the fake is at its `limit`")),
+            _ => Err(ProviderError::new(
+                ErrorClass::AtCapacity,
+                "the fake is at its `limit`",
+            )),
         };
-        state.record.close(call, result.clone().map_err(|error| error.class()));
+        state
+            .record
+            .close(call, result.clone().map_err(|error| error.class()));
         result
     }
 
     fn has_room_for(&self, workers: usize) -> bool {
-        self.config.limit.is_none_or(|limit| workers <= limit as usize)
+        self.config
+            .limit
+            .is_none_or(|limit| workers <= limit as usize)
     }
 
     fn new_worker(&self, id: String, stop: CancellationToken) -> Worker {
-        Worker { id, ready_at: Instant::now() + self.config.startup, stop }
+        Worker {
+            id,
+            ready_at: Instant::now() + self.config.startup,
+            stop,
+        }
     }
 
     /// A worker's life: its start-up, and then its work, which never ends if there is none.

@@ -53,7 +53,12 @@ impl Record {
             self.calls.pop_front();
             self.dropped += 1;
         }
-        self.calls.push_back(Call { at: Timestamp::now(), op, count, result: None });
+        self.calls.push_back(Call {
+            at: Timestamp::now(),
+            op,
+            count,
+            result: None,
+        });
         self.dropped + self.calls.len() as u64 - 1
     }
 

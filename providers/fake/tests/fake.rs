@@ -11,7 +11,9 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 const REFUSALS: [ErrorClass; 6] = [
-    ErrorClass::Throttled { retry_after: Some(Duration::from_secs(2)) },
+    ErrorClass::Throttled {
+        retry_after: Some(Duration::from_secs(2)),
+    },
     ErrorClass::AtCapacity,
     ErrorClass::Conflict,
     ErrorClass::Transient,
@@ -36,7 +38,10 @@ struct Rig {
 async fn rig() -> Rig {
     let finish = CancellationToken::new();
     let fake = Fake::new(Config::default()).with_work(Arc::new(UntilTold(finish.clone())));
-    Rig { fake: Arc::new(fake), finish }
+    Rig {
+        fake: Arc::new(fake),
+        finish,
+    }
 }
 
 fn fake(startup: u64, lifetime: u64, limit: Option<u32>) -> Fake {
@@ -56,7 +61,11 @@ impl LauncherRig for Rig {
         Exit::Finished
     }
     async fn started(&self) -> u32 {
-        self.fake.record().calls().filter(|call| call.result == Some(Ok(()))).count() as u32
+        self.fake
+            .record()
+            .calls()
+            .filter(|call| call.result == Some(Ok(())))
+            .count() as u32
     }
     async fn finish(&self) {
         self.finish.cancel();
@@ -97,10 +106,16 @@ async fn it_conforms_in_both_models() {
 #[tokio::test(start_paused = true)]
 async fn a_launched_worker_ends_after_its_start_up_and_lifetime_and_frees_its_place() {
     let (fake, began) = (fake(2, 10, Some(1)), Instant::now());
-    let (first, second) = tokio::join!(fake.launch(Launch::new("p", "a")), fake.launch(Launch::new("p", "b")));
+    let (first, second) = tokio::join!(
+        fake.launch(Launch::new("p", "a")),
+        fake.launch(Launch::new("p", "b"))
+    );
     assert_eq!(first, Ok(Exit::Finished));
     assert_eq!(second.unwrap_err().class(), ErrorClass::AtCapacity);
-    assert_eq!((began.elapsed(), fake.running()), (Duration::from_secs(12), 0));
+    assert_eq!(
+        (began.elapsed(), fake.running()),
+        (Duration::from_secs(12), 0)
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -111,7 +126,10 @@ async fn a_fleet_is_ready_after_its_start_up_and_refuses_to_pass_its_limit() {
     assert_eq!(fake.read().await.unwrap().ready, Some(0));
     sleep(Duration::from_secs(1)).await;
     assert_eq!(fake.read().await.unwrap().ready, Some(3));
-    assert_eq!(fake.resize(4).await.unwrap_err().class(), ErrorClass::AtCapacity);
+    assert_eq!(
+        fake.resize(4).await.unwrap_err().class(),
+        ErrorClass::AtCapacity
+    );
     assert_eq!(fake.running(), 3);
 }
 
@@ -122,7 +140,10 @@ async fn a_hung_call_is_recorded_at_once_and_goes_ahead_when_the_fault_is_cleare
     let clear = async {
         sleep(Duration::from_secs(120)).await;
         let call = fake.record().calls().next().cloned().unwrap();
-        assert_eq!((call.op, call.count, call.result, fake.running()), (Op::Resize, 2, None, 0));
+        assert_eq!(
+            (call.op, call.count, call.result, fake.running()),
+            (Op::Resize, 2, None, 0)
+        );
         fake.clear_fault();
     };
     assert_eq!(tokio::join!(fake.resize(2), clear).0, Ok(()));

@@ -33,13 +33,18 @@ pub fn spawn(config: &Config, pool: &str, worker: &str) -> Result<Child, Provide
         .process_group(0)
         .spawn()
         .map_err(|error| refusal(config.program(), &error))?;
-    let group = leader.id().and_then(|id| i32::try_from(id).ok()).map(Pid::from_raw);
+    let group = leader
+        .id()
+        .and_then(|id| i32::try_from(id).ok())
+        .map(Pid::from_raw);
     Ok(Child { leader, group })
 }
 
 fn refusal(program: &str, error: &io::Error) -> ProviderError {
     let class = match error.raw_os_error().map(Errno::from_raw) {
-        Some(Errno::EAGAIN | Errno::ENOMEM | Errno::EMFILE | Errno::ENFILE) => ErrorClass::AtCapacity,
+        Some(Errno::EAGAIN | Errno::ENOMEM | Errno::EMFILE | Errno::ENFILE) => {
+            ErrorClass::AtCapacity
+        }
         Some(Errno::ETXTBSY) => ErrorClass::Transient,
         _ => return not_runnable(program, &error.to_string()),
     };
@@ -80,8 +85,14 @@ impl Child {
         match ended {
             None => (Exit::Finished, true),
             Some(Ok(status)) if status.success() => (Exit::Finished, false),
-            Some(Ok(status)) => (Exit::Crashed(format!("the worker ended with {status}")), false),
-            Some(Err(error)) => (Exit::Crashed(format!("lost track of the worker: {error}")), false),
+            Some(Ok(status)) => (
+                Exit::Crashed(format!("the worker ended with {status}")),
+                false,
+            ),
+            Some(Err(error)) => (
+                Exit::Crashed(format!("lost track of the worker: {error}")),
+                false,
+            ),
         }
     }
 

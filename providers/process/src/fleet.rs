@@ -24,7 +24,10 @@ impl Fleet for Process {
         let missing = {
             let mut state = lock(&self.state);
             state.failure = None;
-            state.wanted().skip(count as usize).for_each(|stop| stop.cancel());
+            state
+                .wanted()
+                .skip(count as usize)
+                .for_each(|stop| stop.cancel());
             (count as usize).saturating_sub(state.wanted().count())
         };
         for _ in 0..missing {

@@ -15,11 +15,17 @@ impl Launcher for Process {
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
         let supervisor = self.start(launch.worker, self.config.lifetime)?;
-        supervisor.await.map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))
+        supervisor
+            .await
+            .map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))
     }
 
     async fn stop(&self, worker: &str) {
-        if let Some((_, stop)) = lock(&self.state).workers.iter().find(|(id, _)| id == worker) {
+        if let Some((_, stop)) = lock(&self.state)
+            .workers
+            .iter()
+            .find(|(id, _)| id == worker)
+        {
             stop.cancel();
         }
     }

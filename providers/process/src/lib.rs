@@ -38,7 +38,12 @@ pub struct Config {
 impl Config {
     /// Runs `command` with a grace of 10 s and no time limit.
     pub fn new(command: Vec<String>) -> Self {
-        Self { command, env: BTreeMap::new(), grace: Duration::from_secs(10), lifetime: None }
+        Self {
+            command,
+            env: BTreeMap::new(),
+            grace: Duration::from_secs(10),
+            lifetime: None,
+        }
     }
 
     fn program(&self) -> &str {
@@ -49,7 +54,9 @@ impl Config {
 /// Arguments and the environment can hold secrets, so only the program is shown.
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Config").field("program", &self.program()).finish_non_exhaustive()
+        f.debug_struct("Config")
+            .field("program", &self.program())
+            .finish_non_exhaustive()
     }
 }
 
@@ -74,7 +81,10 @@ struct State {
 
 impl State {
     fn wanted(&self) -> impl Iterator<Item = &CancellationToken> {
-        self.workers.iter().map(|(_, stop)| stop).filter(|stop| !stop.is_cancelled())
+        self.workers
+            .iter()
+            .map(|(_, stop)| stop)
+            .filter(|stop| !stop.is_cancelled())
     }
 }
 
@@ -95,13 +105,22 @@ impl Process {
     }
 
     /// Starts a worker under a task of its own, which sees it out even if the caller goes away.
-    fn start(&self, worker: String, lifetime: Option<Duration>) -> Result<JoinHandle<Exit>, ProviderError> {
+    fn start(
+        &self,
+        worker: String,
+        lifetime: Option<Duration>,
+    ) -> Result<JoinHandle<Exit>, ProviderError> {
         if self.closing.is_cancelled() {
-            return Err(ProviderError::new(ErrorClass::Transient, "Muster is shutting down"));
+            return Err(ProviderError::new(
+                ErrorClass::Transient,
+                "Muster is shutting down",
+            ));
         }
         let child = child::spawn(&self.config, &self.pool, &worker)?;
         let stop = self.closing.child_token();
-        lock(&self.state).workers.push((worker.clone(), stop.clone()));
+        lock(&self.state)
+            .workers
+            .push((worker.clone(), stop.clone()));
         let (state, grace, began) = (self.state.clone(), self.config.grace, Instant::now());
         Ok(self.supervisors.spawn(async move {
             let (exit, asked) = child.supervise(&stop, lifetime, grace).await;
@@ -119,10 +138,18 @@ impl Process {
 
     fn find_program(&self) -> Result<Probe, ProviderError> {
         let program = self.config.program();
-        let path = self.config.env.get("PATH").map(Into::into).or_else(|| std::env::var_os("PATH"));
+        let path = self
+            .config
+            .env
+            .get("PATH")
+            .map(Into::into)
+            .or_else(|| std::env::var_os("PATH"));
         match which::which_in(program, path, std::env::current_dir().unwrap_or_default()) {
             Ok(found) => Ok(Probe::new(format!("runs {}", found.display()))),
-            Err(_) => Err(child::not_runnable(program, "it was not found, or is not executable")),
+            Err(_) => Err(child::not_runnable(
+                program,
+                "it was not found, or is not executable",
+            )),
         }
     }
 

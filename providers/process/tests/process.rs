@@ -13,7 +13,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-const UNTIL_TOLD: &str = r#"echo $$ >> "$DIR/pids"; until [ -e "$DIR/finish" ]; do sleep 0.02; done"#;
+const UNTIL_TOLD: &str =
+    r#"echo $$ >> "$DIR/pids"; until [ -e "$DIR/finish" ]; do sleep 0.02; done"#;
 
 struct Rig {
     dir: TempDir,
@@ -26,11 +27,20 @@ impl Rig {
         let dir = TempDir::new().unwrap();
         let shell = dir.path().join("sh");
         symlink("/bin/sh", &shell).unwrap();
-        let mut config = Config::new(vec![shell.display().to_string(), "-c".into(), script.into()]);
-        config.env.insert("DIR".into(), dir.path().display().to_string());
+        let mut config = Config::new(vec![
+            shell.display().to_string(),
+            "-c".into(),
+            script.into(),
+        ]);
+        config
+            .env
+            .insert("DIR".into(), dir.path().display().to_string());
         config.grace = Duration::from_millis(300);
         adjust(&mut config);
-        Self { dir, process: Arc::new(Process::new("pool", config)) }
+        Self {
+            dir,
+            process: Arc::new(Process::new("pool", config)),
+        }
     }
 
     fn file(&self, name: &str) -> String {
@@ -38,14 +48,23 @@ impl Rig {
     }
 
     fn pids(&self) -> Vec<i32> {
-        self.file("pids").lines().map(|pid| pid.parse().unwrap()).collect()
+        self.file("pids")
+            .lines()
+            .map(|pid| pid.parse().unwrap())
+            .collect()
     }
 
     /// A process that has ended and has yet to be reaped does not count.
     fn alive(&self) -> Vec<i32> {
         let is_alive = |pid: &i32| {
-            let ps = std::process::Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()]).output();
-            ps.unwrap().stdout.trim_ascii().first().is_some_and(|&state| state != b'Z')
+            let ps = std::process::Command::new("ps")
+                .args(["-o", "stat=", "-p", &pid.to_string()])
+                .output();
+            ps.unwrap()
+                .stdout
+                .trim_ascii()
+                .first()
+                .is_some_and(|&state| state != b'Z')
         };
         self.pids().into_iter().filter(is_alive).collect()
     }
@@ -55,7 +74,10 @@ impl Rig {
     }
 
     async fn launch(&self) -> Exit {
-        self.process.launch(Launch::new("pool", "w1")).await.unwrap()
+        self.process
+            .launch(Launch::new("pool", "w1"))
+            .await
+            .unwrap()
     }
 
     fn remove_program(&self) {
@@ -125,7 +147,10 @@ async fn arguments_reach_the_worker_as_they_are_along_with_its_names() {
 #[tokio::test]
 async fn a_worker_that_fails_is_a_crash_with_its_status() {
     let exit = Rig::new("exit 3", |_| ()).launch().await;
-    assert_eq!(exit, Exit::Crashed("the worker ended with exit status: 3".into()));
+    assert_eq!(
+        exit,
+        Exit::Crashed("the worker ended with exit status: 3".into())
+    );
 }
 
 #[tokio::test]
@@ -146,7 +171,10 @@ async fn shutdown_leaves_nothing_behind_even_of_what_ignores_sigterm() {
     rig.until_alive(4).await;
     Fleet::shutdown(&*rig.process).await;
     rig.until_alive(0).await;
-    assert!(rig.process.resize(1).await.is_err(), "nothing starts after shutdown");
+    assert!(
+        rig.process.resize(1).await.is_err(),
+        "nothing starts after shutdown"
+    );
 }
 
 #[tokio::test]
@@ -159,7 +187,9 @@ async fn a_worker_that_leaves_takes_its_children_with_it() {
 
 #[tokio::test]
 async fn a_worker_is_stopped_at_its_time_limit_or_on_request() {
-    let timed = Rig::new(UNTIL_TOLD, |config| config.lifetime = Some(Duration::from_millis(100)));
+    let timed = Rig::new(UNTIL_TOLD, |config| {
+        config.lifetime = Some(Duration::from_millis(100))
+    });
     assert_eq!(timed.launch().await, Exit::Finished);
 
     let rig = Rig::new(UNTIL_TOLD, |_| ());
@@ -176,8 +206,13 @@ async fn a_fleet_whose_workers_die_at_once_says_so() {
     let rig = Rig::new("exit 7", |_| ());
     rig.process.resize(1).await.unwrap();
     let read = async || rig.process.read().await.unwrap();
-    settles_at("failures", 1, async || u32::from(read().await.rollout != Rollout::Done)).await;
-    let Rollout::Failed(error) = read().await.rollout else { panic!("not failed") };
+    settles_at("failures", 1, async || {
+        u32::from(read().await.rollout != Rollout::Done)
+    })
+    .await;
+    let Rollout::Failed(error) = read().await.rollout else {
+        panic!("not failed")
+    };
     assert!(error.to_string().contains("exit status: 7"), "{error}");
 }
 

@@ -1,0 +1,87 @@
+//! `muster.toml`: read, checked, and turned into what the controller runs.
+
+mod pool;
+mod provider;
+mod reader;
+mod server;
+
+use std::collections::HashMap;
+use std::path::Path;
+
+pub use self::pool::PoolConfig;
+pub use self::provider::ProviderConfig;
+use self::reader::Document;
+pub use self::reader::{ConfigError, Field, Result, Table};
+pub use self::server::{Auth, Token};
+use crate::sources::Connections;
+use crate::text;
+
+/// Room for some 100,000 pools.
+const MAX_FILE_BYTES: u64 = 32 << 20;
+
+pub struct Config {
+    pub listen: std::net::SocketAddr,
+    pub auth: Auth,
+    pub pools: Vec<PoolConfig>,
+}
+
+impl Config {
+    /// Reads a config. Its sources share `connections`, and none is opened yet.
+    pub fn load(path: &Path, connections: &Connections) -> Result<Self> {
+        let file = path.display().to_string();
+        let fault = |line, message| ConfigError {
+            file: file.clone(),
+            line,
+            key: None,
+            message,
+        };
+        let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(|error| {
+            fault(None, format!("cannot be read: {error}; name another with --config, or write one with `muster init`"))
+        })?;
+        match text::decode(&bytes) {
+            (_, Some(line)) => Err(fault(
+                Some(line),
+                "is not UTF-8 or UTF-16; save the file as UTF-8".into(),
+            )),
+            (text, None) => Self::parse(&file, &text, connections),
+        }
+    }
+
+    pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
+        let document = Document::parse(name, text)?;
+        let root = document.root()?;
+        root.only(&["listen", "state", "auth", "pools"])?;
+        let (listen, auth) = server::read(&root)?;
+        if let Some(state) = root.get("state")
+            && state.string()? != "memory"
+        {
+            return Err(state.error("stored state is not supported yet; use \"memory\""));
+        }
+
+        let no_pools =
+            || root.error("there are no pools; add one under `[pools.NAME]`, or see `muster init`");
+        let tables = root.get("pools").ok_or_else(no_pools)?.table()?;
+        let mut pools = Vec::new();
+        let mut owners = HashMap::new();
+        for (name, field) in tables.fields() {
+            let pool = pool::read(name, &field, connections)?;
+            for queue in &pool.queues {
+                if let Some(owner) = owners.insert(queue.clone(), name) {
+                    return Err(field.table()?.get("queue").unwrap_or(field).error(format!(
+                        "the queue `{}` already belongs to the pool `{owner}`; give each pool its own `queue`",
+                        text::excerpt(queue)
+                    )));
+                }
+            }
+            pools.push(pool);
+        }
+        if pools.is_empty() {
+            return Err(no_pools());
+        }
+        Ok(Self {
+            listen,
+            auth,
+            pools,
+        })
+    }
+}

@@ -1,0 +1,211 @@
+//! Carries out a strategy's actions on the provider, and turns each answer back into an input.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{AbortHandle, BoxFuture, abortable};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use muster_provider::{ErrorClass, Exit, Fleet, Launch, Launcher, ProviderError, Rollout};
+
+use crate::policy::{Action, FleetView, Input, LaunchId, LaunchOutcome};
+use crate::providers::Provider;
+
+/// For every call but a launch, which may rightly stay open for as long as its worker runs.
+/// A resize is a read and a write, and may have to fetch credentials first.
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often a launcher's limits are looked up, as they can be changed at any time.
+const LIMITS_EVERY: Duration = Duration::from_secs(60);
+
+/// What came of one call.
+pub struct Answer {
+    pub input: Input,
+    /// The decision that asked for it.
+    pub decision: Option<u64>,
+    pub error: Option<String>,
+}
+
+/// The calls of one pool that are under way.
+pub struct Calls {
+    pool: Arc<str>,
+    provider: Provider,
+    /// Begins each worker's id, so that ids do not repeat when Muster restarts.
+    run: u32,
+    open: FuturesUnordered<BoxFuture<'static, Option<Answer>>>,
+    launches: HashMap<LaunchId, AbortHandle>,
+}
+
+async fn within<T>(
+    class: ErrorClass,
+    call: impl Future<Output = Result<T, ProviderError>>,
+) -> Result<T, ProviderError> {
+    let silence = || {
+        ProviderError::new(
+            class,
+            format!("the provider gave no answer in {}s", CALL_TIMEOUT.as_secs()),
+        )
+    };
+    tokio::time::timeout(CALL_TIMEOUT, call)
+        .await
+        .unwrap_or_else(|_| Err(silence()))
+}
+
+impl Calls {
+    pub fn new(pool: &str, provider: Provider) -> Self {
+        let calls = Self {
+            pool: pool.into(),
+            provider,
+            run: fastrand::u32(..),
+            open: FuturesUnordered::new(),
+            launches: HashMap::new(),
+        };
+        calls.look_up_limits(Duration::ZERO);
+        calls
+    }
+
+    fn worker(&self, id: LaunchId) -> String {
+        format!("{:08x}-{id}", self.run)
+    }
+
+    pub fn start(&mut self, action: Action, decision: Option<u64>) {
+        match (action, self.provider.clone()) {
+            (Action::Launch(ids), Provider::Launcher(launcher)) => {
+                for id in ids {
+                    let request = Launch::new(&*self.pool, self.worker(id));
+                    let (call, abort) = abortable(launch(launcher.clone(), request, id, decision));
+                    self.launches.insert(id, abort);
+                    self.open.push(call.map(Result::ok).boxed());
+                }
+            }
+            (Action::Stop(id), Provider::Launcher(launcher)) => {
+                let worker = self.worker(id);
+                let stop =
+                    async move { tokio::time::timeout(CALL_TIMEOUT, launcher.stop(&worker)).await };
+                self.open.push(stop.map(|_| None).boxed());
+            }
+            (Action::Abandon(id), _) => self
+                .launches
+                .remove(&id)
+                .iter()
+                .for_each(AbortHandle::abort),
+            (Action::Resize(count), Provider::Fleet(fleet)) => self
+                .open
+                .push(resize(fleet, count, decision).map(Some).boxed()),
+            (Action::ReadFleet, Provider::Fleet(fleet)) => {
+                self.open.push(read(fleet).map(Some).boxed())
+            }
+            // A strategy is chosen by its provider's model, and polls are not provider calls.
+            _ => {}
+        }
+    }
+
+    /// Waits for the next answer. Dropping this loses none.
+    pub async fn next(&mut self) -> Answer {
+        loop {
+            let answer = match self.open.next().await {
+                Some(Some(answer)) => answer,
+                Some(None) => continue,
+                None => return std::future::pending().await,
+            };
+            match answer.input {
+                Input::Launched(id, _) => drop(self.launches.remove(&id)),
+                Input::Limits { .. } => self.look_up_limits(LIMITS_EVERY),
+                _ => {}
+            }
+            return answer;
+        }
+    }
+
+    /// Asks until there is an answer. A pool works without one, and its launches show what is wrong.
+    fn look_up_limits(&self, first_after: Duration) {
+        let Provider::Launcher(launcher) = self.provider.clone() else {
+            return;
+        };
+        let pool = self.pool.clone();
+        self.open.push(Box::pin(async move {
+            let mut wait = first_after;
+            loop {
+                if !wait.is_zero() {
+                    tokio::time::sleep(wait).await;
+                }
+                match within(ErrorClass::Transient, launcher.limits()).await {
+                    Ok(limits) => {
+                        let input = Input::Limits {
+                            lifetime: limits.lifetime,
+                            workers: limits.workers,
+                        };
+                        return Some(Answer {
+                            input,
+                            decision: None,
+                            error: None,
+                        });
+                    }
+                    Err(error) => {
+                        tracing::warn!(%pool, "cannot look up the provider's limits: {error}")
+                    }
+                }
+                wait = (wait * 2).clamp(Duration::from_secs(5), LIMITS_EVERY);
+            }
+        }));
+    }
+}
+
+async fn launch(
+    launcher: Arc<dyn Launcher>,
+    request: Launch,
+    id: LaunchId,
+    decision: Option<u64>,
+) -> Answer {
+    let (outcome, error) = match launcher.launch(request).await {
+        Ok(Exit::Detached) => (LaunchOutcome::Detached, None),
+        Ok(Exit::Crashed(how)) => (LaunchOutcome::Crashed, Some(how)),
+        Ok(_) => (LaunchOutcome::Finished, None),
+        Err(error) => (
+            LaunchOutcome::Failed(error.class()),
+            Some(error.to_string()),
+        ),
+    };
+    Answer {
+        input: Input::Launched(id, outcome),
+        decision,
+        error,
+    }
+}
+
+async fn resize(fleet: Arc<dyn Fleet>, count: u32, decision: Option<u64>) -> Answer {
+    let result = within(ErrorClass::OutcomeUnknown, fleet.resize(count)).await;
+    let error = result.as_ref().err().map(ToString::to_string);
+    Answer {
+        input: Input::Resized(result.map_err(|error| error.class())),
+        decision,
+        error,
+    }
+}
+
+async fn read(fleet: Arc<dyn Fleet>) -> Answer {
+    let (view, error) = match within(ErrorClass::Transient, fleet.read()).await {
+        Ok(state) => {
+            let changing = state.rollout == Rollout::InProgress;
+            let failure = if let Rollout::Failed(error) = state.rollout {
+                Some(error)
+            } else {
+                None
+            };
+            let view = FleetView {
+                count: state.count,
+                ready: state.ready,
+                draining: state.draining,
+                changing,
+                failure: failure.as_ref().map(ProviderError::class),
+            };
+            (Ok(view), failure)
+        }
+        Err(error) => (Err(error.class()), Some(error)),
+    };
+    Answer {
+        input: Input::FleetRead(view),
+        decision: None,
+        error: error.map(|error| error.to_string()),
+    }
+}

@@ -1,0 +1,118 @@
+//! A pool's status and decisions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use serde::Serialize;
+
+use super::auth::Operator;
+use super::{Api, Problem, Shared};
+use crate::controller::PoolHandle;
+use crate::policy::{Model, Workers};
+use crate::sources::Backlog;
+use crate::store::{Explained, Record};
+use crate::text;
+
+const DEFAULT_PAGE: u64 = 100;
+const MAX_PAGE: u64 = 1000;
+
+/// The pool that the path names.
+pub struct Named(pub Arc<PoolHandle>);
+
+impl FromRequestParts<Arc<Api>> for Named {
+    type Rejection = Problem;
+
+    async fn from_request_parts(request: &mut Parts, api: &Arc<Api>) -> Result<Self, Problem> {
+        let path = Path::<HashMap<String, String>>::from_request_parts(request, api).await;
+        let name = path
+            .ok()
+            .and_then(|Path(mut path)| path.remove("pool"))
+            .unwrap_or_default();
+        api.pools.named(&name).cloned().map(Self).ok_or_else(|| {
+            let names: Vec<_> = api.pools.iter().map(|pool| pool.name.as_str()).collect();
+            let fault = format!(
+                "is `{}`, which does not exist; {}",
+                text::excerpt(&name),
+                text::suggest(&name, &names)
+            );
+            Problem::of_field(StatusCode::NOT_FOUND, "pool", &fault)
+        })
+    }
+}
+
+#[derive(Serialize)]
+pub struct PoolStatus {
+    name: String,
+    model: Model,
+    desired: u32,
+    ceiling: u32,
+    workers: Workers,
+    backlog: Option<Backlog>,
+    health: &'static str,
+    reason: Explained,
+    dry_run: bool,
+}
+
+impl PoolStatus {
+    fn of(pool: &PoolHandle) -> Self {
+        let status = pool.status();
+        Self {
+            name: pool.name.clone(),
+            model: pool.model,
+            desired: status.desired,
+            ceiling: status.ceiling,
+            workers: status.workers,
+            backlog: status.backlog,
+            health: if status.degraded { "degraded" } else { "ok" },
+            reason: status.reason,
+            dry_run: pool.dry_run,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct PoolList {
+    pools: Vec<PoolStatus>,
+}
+
+pub async fn list(_: Operator, State(api): Shared) -> Json<PoolList> {
+    Json(PoolList {
+        pools: api.pools.iter().map(|pool| PoolStatus::of(pool)).collect(),
+    })
+}
+
+pub async fn show(_: Operator, Named(pool): Named) -> Json<PoolStatus> {
+    Json(PoolStatus::of(&pool))
+}
+
+#[derive(Serialize)]
+pub struct DecisionPage {
+    decisions: Vec<Record>,
+    /// The `before` of the next page, if there is one.
+    next: Option<u64>,
+}
+
+pub async fn decisions(
+    _: Operator,
+    Named(pool): Named,
+    Query(query): Query<HashMap<String, String>>,
+) -> Result<Json<DecisionPage>, Problem> {
+    let number = |name: &str, default: u64, most: u64| {
+        let number = query.get(name).map_or(Ok(default), |text| text.parse());
+        let number = number.ok().filter(|number| (1..=most).contains(number));
+        number.ok_or_else(|| {
+            Problem::invalid(name, &format!("must be a whole number from 1 to {most}"))
+        })
+    };
+    let limit = number("limit", DEFAULT_PAGE, MAX_PAGE)? as usize;
+    let mut decisions = pool
+        .history
+        .page(number("before", u64::MAX, u64::MAX)?, limit + 1);
+    let next = (decisions.len() > limit).then(|| decisions[limit - 1].id);
+    decisions.truncate(limit);
+    Ok(Json(DecisionPage { decisions, next }))
+}

@@ -1,0 +1,74 @@
+use std::time::Duration;
+
+use super::{Limit, Reason, Time};
+
+/// A learned ceiling stands this long. Capacity is often shared, so what was refused may be free now.
+const STANDS_FOR: Duration = Duration::from_secs(30);
+/// A ceiling of zero serves nobody, so it is probed sooner.
+const ZERO_STANDS_FOR: Duration = Duration::from_secs(5);
+/// Once it has run out, the room above it doubles this often until a refusal sets it again.
+const DOUBLES_EVERY: Duration = Duration::from_secs(5);
+
+/// The most workers a pool may have: `max`, the provider's stated limit, or one learned from refusals.
+#[derive(Debug)]
+pub struct Ceiling {
+    max: u32,
+    stated: Option<u32>,
+    /// The count, and when probing above it begins.
+    learned: Option<(u32, Time)>,
+}
+
+impl Ceiling {
+    pub fn new(max: u32) -> Self {
+        Self {
+            max,
+            stated: None,
+            learned: None,
+        }
+    }
+
+    pub fn state(&mut self, limit: Option<u32>) {
+        self.stated = limit;
+    }
+
+    pub fn learn(&mut self, now: Time, count: u32) {
+        let stands = if count == 0 {
+            ZERO_STANDS_FOR
+        } else {
+            STANDS_FOR
+        };
+        self.learned = Some((count, now + stands));
+    }
+
+    /// A ceiling of 10 learned at 0 s is 10 until 30 s, then 11, 12 at 35 s, 14 at 40 s, and so on.
+    pub fn at(&self, now: Time) -> u32 {
+        let learned = self.learned.map(|(count, probe_from)| {
+            if now < probe_from {
+                return count;
+            }
+            let doublings = now.since(probe_from).as_secs() / DOUBLES_EVERY.as_secs();
+            count.saturating_add(1 << doublings.min(31))
+        });
+        self.stated
+            .into_iter()
+            .chain(learned)
+            .fold(self.max, u32::min)
+    }
+
+    /// When the ceiling next rises.
+    pub fn deadline(&self, now: Time) -> Time {
+        match self.learned {
+            Some((_, probe_from)) if now < probe_from => probe_from,
+            Some(_) if self.at(now) < self.max => now + DOUBLES_EVERY,
+            _ => Time::NEVER,
+        }
+    }
+
+    /// What to say when `wanted` is more than the ceiling allows.
+    pub fn refusal(&self, now: Time, wanted: u32) -> (Limit, Reason) {
+        match self.at(now) {
+            max if max == self.max => (Limit::Max, Reason::AtMax { wanted, max }),
+            ceiling => (Limit::Ceiling, Reason::AtCeiling { wanted, ceiling }),
+        }
+    }
+}

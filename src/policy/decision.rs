@@ -1,0 +1,92 @@
+use std::ops::Range;
+
+use serde::Serialize;
+
+use super::{LaunchId, Reason, Time};
+
+/// What a strategy asks its driver to do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Action {
+    /// Start one worker for each id.
+    Launch(Range<LaunchId>),
+    /// Ask this worker to end. Its launch answers once it has.
+    Stop(LaunchId),
+    /// Stop waiting for this launch to answer.
+    Abandon(LaunchId),
+    Resize(u32),
+    ReadFleet,
+    /// Read the backlog without waiting for the next poll.
+    Poll,
+}
+
+/// What to do, why, and when to ask again.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Decision {
+    pub actions: Vec<Action>,
+    pub desired: u32,
+    /// `max`, or the lower limit that the provider has shown.
+    pub ceiling: u32,
+    pub workers: Workers,
+    pub inputs: Inputs,
+    pub layers: Layers,
+    pub limited_by: Option<Limit>,
+    pub reason: Reason,
+    /// A source or the provider is failing, or the workers are.
+    pub degraded: bool,
+    /// Decide again at this time if nothing happens before it.
+    pub next: Time,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Workers {
+    pub starting: u32,
+    pub ready: u32,
+    pub draining: u32,
+}
+
+/// What a decision was made from: demand, and what has been learned.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub struct Inputs {
+    pub waiting: u64,
+    pub in_flight: u64,
+    /// Tasks a second.
+    pub arrival_rate: f64,
+    pub task_time_seconds: f64,
+    pub startup_seconds: f64,
+}
+
+/// Each layer's share of a decision, in workers.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Layers {
+    /// Workers to launch, on top of those there are.
+    Invoke {
+        backlog: u32,
+        replacement: u32,
+        floor: u32,
+    },
+    /// The first three add up to the count. `fast_path` is that sum at a match failure.
+    Target {
+        feedforward: f64,
+        backlog: f64,
+        warm_reserve: f64,
+        fast_path: u32,
+    },
+}
+
+/// What kept the count from being what the layers asked for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Limit {
+    Min,
+    Max,
+    Ceiling,
+    Fallback,
+    RateLimit,
+    Backoff,
+    EventCooldown,
+    UnknownBacklog,
+    Stabilization,
+    Hold,
+    Drain,
+}

@@ -1,0 +1,45 @@
+//! The decisions, with no clock, I/O or logging.
+//!
+//! A driver hands a [`Strategy`] whatever happened, asks it to decide, carries out the actions, and
+//! comes back with their outcomes or at [`Decision::next`], whichever is first.
+
+mod backoff;
+mod ceiling;
+mod decision;
+mod input;
+mod invoke;
+mod reason;
+mod settings;
+mod target;
+#[cfg(test)]
+mod tests;
+mod time;
+mod tracker;
+
+pub use decision::{Action, Decision, Inputs, Layers, Limit, Workers};
+pub use input::{Events, FleetView, Input, LaunchId, LaunchOutcome, Reading};
+pub use reason::{Reason, Setback};
+pub use settings::{Drain, Fallback, Model, Settings};
+pub use time::Time;
+
+/// The scaling rule of one pool.
+pub trait Strategy: Send {
+    /// Takes note of something that happened. Several inputs may share one decision.
+    fn observe(&mut self, now: Time, input: Input);
+
+    /// Says what to do now, and why. It is safe to ask at any time, and as often as one likes.
+    fn decide(&mut self, now: Time) -> Decision;
+}
+
+/// The strategy for a pool of this model. `seed` makes the jitter of its retries repeatable.
+pub fn strategy(model: Model, settings: Settings, now: Time, seed: u64) -> Box<dyn Strategy> {
+    match model {
+        Model::Invoke => Box::new(invoke::Invoke::new(settings, now, seed)),
+        Model::Fleet => Box::new(target::Target::new(settings, now, seed)),
+    }
+}
+
+/// Rounds a share of workers up to whole ones, without letting 3.0000000001 become 4.
+fn whole(workers: f64) -> u32 {
+    (workers - 1e-6).ceil() as u32
+}

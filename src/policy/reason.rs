@@ -1,0 +1,286 @@
+use std::fmt;
+use std::time::Duration;
+
+use muster_provider::ErrorClass;
+
+/// Why a pool has the workers it has. Logs and the API show its code and its text.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Reason {
+    Idle,
+    Covered {
+        waiting: u64,
+        in_flight: u64,
+        workers: u32,
+    },
+    Launch {
+        count: u32,
+        waiting: u64,
+    },
+    Replace {
+        count: u32,
+    },
+    Orphaned {
+        in_flight: u64,
+    },
+    Stalled {
+        waiting: u64,
+        stuck: Duration,
+    },
+    AwaitingReading,
+    ScaleOut {
+        from: u32,
+        to: u32,
+        waiting: u64,
+        in_flight: u64,
+    },
+    ScaleIn {
+        from: u32,
+        to: u32,
+    },
+    DrainExpired {
+        from: u32,
+        to: u32,
+        in_flight: u64,
+    },
+    Correct {
+        found: u32,
+        desired: u32,
+    },
+    AwaitingFleet,
+    Initial {
+        count: u32,
+    },
+    AtMin {
+        min: u32,
+    },
+    AtMax {
+        wanted: u32,
+        max: u32,
+    },
+    AtCeiling {
+        wanted: u32,
+        ceiling: u32,
+    },
+    Fallback {
+        count: u32,
+        failed_polls: u32,
+    },
+    RateLimited {
+        workers: u32,
+    },
+    BacklogUnknown {
+        failed_polls: u32,
+    },
+    Deferred {
+        wanted: u32,
+        left: Duration,
+    },
+    Stabilizing {
+        wanted: u32,
+        left: Duration,
+    },
+    Holding {
+        wanted: u32,
+        left: Duration,
+    },
+    Draining {
+        wanted: u32,
+        in_flight: u64,
+        left: Option<Duration>,
+    },
+    Backoff {
+        cause: Setback,
+        left: Duration,
+    },
+}
+
+/// What a pool backs off from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Setback {
+    Provider(ErrorClass),
+    WorkersDying,
+}
+
+impl Reason {
+    /// The stable name that programs match on.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Idle => "idle",
+            Self::Covered { .. } => "covered",
+            Self::Launch { .. } => "launch",
+            Self::Replace { .. } => "replace",
+            Self::Orphaned { .. } => "orphaned_work",
+            Self::Stalled { .. } => "stalled",
+            Self::AwaitingReading => "awaiting_reading",
+            Self::ScaleOut { .. } => "scale_out",
+            Self::ScaleIn { .. } => "scale_in",
+            Self::DrainExpired { .. } => "drain_expired",
+            Self::Correct { .. } => "correct",
+            Self::AwaitingFleet => "awaiting_fleet",
+            Self::Initial { .. } => "initial",
+            Self::AtMin { .. } => "at_min",
+            Self::AtMax { .. } => "at_max",
+            Self::AtCeiling { .. } => "at_ceiling",
+            Self::Fallback { .. } => "fallback",
+            Self::RateLimited { .. } => "rate_limited",
+            Self::BacklogUnknown { .. } => "backlog_unknown",
+            Self::Deferred { .. } => "deferred",
+            Self::Stabilizing { .. } => "stabilizing",
+            Self::Holding { .. } => "holding",
+            Self::Draining { .. } => "draining",
+            Self::Backoff {
+                cause: Setback::WorkersDying,
+                ..
+            } => "workers_dying",
+            Self::Backoff { .. } => "provider_backoff",
+        }
+    }
+}
+
+/// "1 worker", "2 workers".
+struct Count<N>(N, &'static str);
+
+impl<N: Copy + Into<u64>> fmt::Display for Count<N> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let count = self.0.into();
+        write!(f, "{count} {}{}", self.1, if count == 1 { "" } else { "s" })
+    }
+}
+
+/// A span in whole seconds, rounded up.
+fn span(span: Duration) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(span.as_secs_f64().ceil() as u64))
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let workers = |count: u32| Count(count, "worker");
+        let tasks = |count: u64| Count(count, "task");
+        let text = match *self {
+            Self::Idle => "no task is waiting or in flight".into(),
+            Self::Covered {
+                waiting,
+                in_flight,
+                workers: count,
+            } => format!(
+                "{} can handle {waiting} waiting and {in_flight} in flight",
+                workers(count)
+            ),
+            Self::Launch { count, waiting } => {
+                format!(
+                    "launching {} for {} waiting",
+                    workers(count),
+                    tasks(waiting)
+                )
+            }
+            Self::Replace { count } => format!(
+                "launching {} to take over from those near their time limit",
+                workers(count)
+            ),
+            Self::Orphaned { in_flight } => format!(
+                "launching a worker: {} in flight and no worker is alive",
+                tasks(in_flight)
+            ),
+            Self::Stalled { waiting, stuck } => format!(
+                "{} waiting and none was taken for {}, so idle workers are written off",
+                tasks(waiting),
+                span(stuck)
+            ),
+            Self::AwaitingReading => "a worker ended; reading the backlog before launching".into(),
+            Self::ScaleOut {
+                from,
+                to,
+                waiting,
+                in_flight,
+            } => format!(
+                "scaling out from {from} to {to} for {waiting} waiting and {in_flight} in flight"
+            ),
+            Self::ScaleIn { from, to } => {
+                format!("scaling in from {from} to {to}: demand has stayed lower")
+            }
+            Self::DrainExpired {
+                from,
+                to,
+                in_flight,
+            } => format!(
+                "scaling in from {from} to {to}: drain ran out with {} in flight, so work may be cut",
+                tasks(in_flight)
+            ),
+            Self::Correct { found, desired } => {
+                format!(
+                    "the provider has {}; setting it to {desired}",
+                    workers(found)
+                )
+            }
+            Self::AwaitingFleet => "reading the fleet's count from the provider".into(),
+            Self::Initial { count } => {
+                format!("starting with {}, the initial count", workers(count))
+            }
+            Self::AtMin { min } => format!("keeping {}, the minimum", workers(min)),
+            Self::AtMax { wanted, max } => format!("{} wanted, but max is {max}", workers(wanted)),
+            Self::AtCeiling { wanted, ceiling } => format!(
+                "{} wanted, but the provider has room for {ceiling}",
+                workers(wanted)
+            ),
+            Self::Fallback {
+                count,
+                failed_polls,
+            } => format!(
+                "keeping at least {}, the fallback, after {} in a row",
+                workers(count),
+                Count(failed_polls, "failed poll")
+            ),
+            Self::RateLimited { workers: count } => format!(
+                "staying at {}: more did not raise throughput, so the queue seems to limit its own rate",
+                workers(count)
+            ),
+            Self::BacklogUnknown { failed_polls: 0 } => {
+                "there is no recent reading of the backlog, so the pool will not shrink".into()
+            }
+            Self::BacklogUnknown { failed_polls } => format!(
+                "the backlog is unknown after {}, so the pool will not shrink",
+                Count(failed_polls, "failed poll")
+            ),
+            Self::Deferred { wanted, left } => {
+                format!("{} wanted; scaling out in {}", workers(wanted), span(left))
+            }
+            Self::Stabilizing { wanted, left } => format!(
+                "{} would do; scaling in if demand stays lower for {} more",
+                workers(wanted),
+                span(left)
+            ),
+            Self::Holding { wanted, left } => format!(
+                "{} would do; holding for {} more after the last scale-out",
+                workers(wanted),
+                span(left)
+            ),
+            Self::Draining {
+                wanted,
+                in_flight,
+                left,
+            } => format!(
+                "{} would do; waiting{} for {} in flight to finish",
+                workers(wanted),
+                left.map_or_else(String::new, |left| format!(" up to {}", span(left))),
+                tasks(in_flight)
+            ),
+            Self::Backoff { cause, left } if left.is_zero() => format!("{cause}; trying again"),
+            Self::Backoff { cause, left } => format!("{cause}; trying again in {}", span(left)),
+        };
+        f.write_str(&text)
+    }
+}
+
+impl fmt::Display for Setback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::WorkersDying => "workers end at once without doing work",
+            Self::Provider(ErrorClass::Throttled { .. }) => "the provider is throttling calls",
+            Self::Provider(ErrorClass::AtCapacity) => "the provider is at capacity",
+            Self::Provider(ErrorClass::Conflict) => "another change got to the provider first",
+            Self::Provider(ErrorClass::Permanent) => "the provider refuses the call",
+            Self::Provider(ErrorClass::OutcomeUnknown) => "a provider call got no clear answer",
+            Self::Provider(_) => "a provider call failed",
+        })
+    }
+}

@@ -1,0 +1,44 @@
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+/// A moment, in microseconds from an origin that the driver chooses. Its arithmetic saturates.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(u64);
+
+impl Time {
+    pub const ORIGIN: Self = Self(0);
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// How long after `earlier` this is, or zero if it is not after.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+fn micros(span: Duration) -> u64 {
+    span.as_secs()
+        .saturating_mul(1_000_000)
+        .saturating_add(span.subsec_micros().into())
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(micros(span)))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(micros(span)))
+    }
+}
+
+/// The earliest of `deadlines` that is still ahead.
+pub fn earliest(now: Time, deadlines: impl IntoIterator<Item = Time>) -> Time {
+    let ahead = deadlines.into_iter().filter(|&at| at > now);
+    ahead.min().unwrap_or(Time::NEVER)
+}

@@ -1,0 +1,95 @@
+//! Arrival rate, task time and start-up time. Each keeps its guess until the evidence excludes it.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::policy::{Settings, Time};
+
+/// The shortest span over which arrivals are averaged.
+const RATE_MEMORY: Duration = Duration::from_secs(30);
+/// About this many finished tasks make up the task time, so one odd task hardly moves it.
+const TASK_MEMORY: f64 = 200.0;
+/// The configured task time weighs as this many tasks, so one short task does not replace it.
+const GUESS_WEIGHT: f64 = 3.0;
+/// Readings cannot time anything shorter, and the shadow queue takes a step for each task time.
+const SHORTEST_TASK: Duration = Duration::from_millis(10);
+const LONGEST: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug)]
+pub struct Learned {
+    pub task_time: Duration,
+    pub startup: Duration,
+    /// Tasks a second, as of `rate_at`.
+    rate: f64,
+    rate_at: Time,
+    guess_seconds: f64,
+    busy_seconds: f64,
+    finished: f64,
+    timed_a_start: bool,
+}
+
+impl Learned {
+    pub fn new(settings: &Settings, now: Time) -> Self {
+        Self {
+            task_time: settings.task_time.max(SHORTEST_TASK),
+            startup: settings.startup,
+            rate: 0.0,
+            rate_at: now,
+            guess_seconds: settings.task_time.as_secs_f64(),
+            busy_seconds: 0.0,
+            finished: 0.0,
+            timed_a_start: false,
+        }
+    }
+
+    /// At least two task times, so that a lone burst of long tasks is not taken for a steady stream.
+    fn rate_memory(&self) -> f64 {
+        RATE_MEMORY.max(self.task_time * 2).as_secs_f64()
+    }
+
+    pub fn arrival_rate(&self, now: Time) -> f64 {
+        self.rate * (-now.since(self.rate_at).as_secs_f64() / self.rate_memory()).exp()
+    }
+
+    pub fn note_arrivals(&mut self, now: Time, tasks: u64) {
+        self.rate = self.arrival_rate(now) + tasks as f64 / self.rate_memory();
+        self.rate_at = now;
+    }
+
+    /// Little's law, with the tasks still running as the doubt. After 100 slot-seconds with 10 tasks
+    /// finished and 10 running, the mean is no less than 5 s and no more than about 10 s.
+    pub fn note_work(&mut self, busy_seconds: f64, finished: f64, in_flight: u64) {
+        let memory = TASK_MEMORY.max(4.0 * in_flight as f64);
+        let kept = (memory / self.finished.max(1.0)).min(1.0);
+        self.busy_seconds = self.busy_seconds * kept + busy_seconds;
+        self.finished = (self.finished * kept + finished).max(0.0);
+
+        let least = self.busy_seconds / (self.finished + in_flight as f64).max(1.0);
+        let most = if self.finished >= 1.0 {
+            (self.busy_seconds + GUESS_WEIGHT * self.guess_seconds) / (self.finished + GUESS_WEIGHT)
+        } else {
+            f64::INFINITY
+        };
+        let seconds = self.task_time.as_secs_f64().min(most).max(least);
+        let memory_before = self.rate_memory();
+        self.task_time =
+            Duration::from_secs_f64(seconds.min(LONGEST.as_secs_f64())).max(SHORTEST_TASK);
+        // The same arrivals, averaged over a longer span, are a lower rate.
+        self.rate *= (memory_before / self.rate_memory()).min(1.0);
+    }
+
+    /// A worker became ready somewhere within `took`. The first one timed replaces the guess.
+    pub fn note_startup(&mut self, took: RangeInclusive<Duration>) {
+        let nearest = self
+            .startup
+            .min(*took.end())
+            .max(*took.start())
+            .min(LONGEST);
+        self.startup = if self.timed_a_start {
+            (self.startup * 2 + nearest) / 3
+        } else {
+            nearest
+        };
+        self.timed_a_start = true;
+    }
+}

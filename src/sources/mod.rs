@@ -1,0 +1,161 @@
+//! Reading a queue's backlog. Each kind of queue is one file, and one line of `KINDS`.
+
+mod connections;
+mod http;
+#[cfg(feature = "redis")]
+mod redis;
+mod web;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use muster_provider::Probe;
+use serde::Serialize;
+
+pub use self::connections::Connections;
+use crate::config::{self, Field, Table};
+
+/// A queue that is slower than this to say how long it is counts as down.
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// A probe may look around more than a read does.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The keys that every source takes.
+const COMMON_KEYS: [&str; 2] = ["kind", "poll"];
+
+#[async_trait]
+pub trait Source: Send + Sync {
+    /// The backlog now. What cannot be told is an error or `None`, never 0.
+    async fn read(&self) -> Result<Backlog, SourceError>;
+
+    /// Looks, read-only, for mistakes that a read would not show, and gives each with its mend.
+    async fn warnings(&self) -> Result<Vec<String>, SourceError> {
+        Ok(Vec::new())
+    }
+
+    /// How far behind the truth a reading may be.
+    fn staleness(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// How often to read when the config does not say.
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Backlog {
+    pub waiting: u64,
+    /// `None` where the queue cannot tell.
+    pub in_flight: Option<u64>,
+}
+
+/// A failed read. The message names the cause and the mend, and holds no secret.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct SourceError {
+    pub cause: Cause,
+    pub message: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    Unreachable,
+    Credentials,
+    WrongType,
+    Missing,
+    BadAnswer,
+}
+
+impl Cause {
+    fn error(self, message: impl Into<String>) -> SourceError {
+        SourceError {
+            cause: self,
+            message: message.into(),
+        }
+    }
+}
+
+/// A source, and how often to read it.
+#[derive(Clone)]
+pub struct Polled {
+    pub kind: &'static str,
+    pub every: Duration,
+    pub source: Arc<dyn Source>,
+}
+
+impl Polled {
+    pub async fn read(&self) -> Result<Backlog, SourceError> {
+        self.within(READ_TIMEOUT, self.source.read()).await
+    }
+
+    pub async fn probe(&self) -> Result<Probe, SourceError> {
+        let backlog = self.read().await?;
+        let in_flight = backlog
+            .in_flight
+            .map_or("an unknown number".into(), |tasks| tasks.to_string());
+        let mut probe = Probe::new(format!(
+            "{} waiting, {in_flight} in flight",
+            backlog.waiting
+        ));
+        probe.warnings = self.within(PROBE_TIMEOUT, self.source.warnings()).await?;
+        Ok(probe)
+    }
+
+    async fn within<T>(
+        &self,
+        limit: Duration,
+        call: impl Future<Output = Result<T, SourceError>>,
+    ) -> Result<T, SourceError> {
+        tokio::time::timeout(limit, call).await.unwrap_or_else(|_| {
+            Err(Cause::Unreachable.error(format!(
+                "the {} source gave no answer in {}s; check its address, and that its server is up",
+                self.kind,
+                limit.as_secs()
+            )))
+        })
+    }
+}
+
+/// Reads a source's own keys. It opens no connection.
+type Open = fn(&Table, &Connections) -> config::Result<Arc<dyn Source>>;
+
+/// A kind's name and its `Open`, or a refusal that names the feature if the build leaves it out.
+macro_rules! kind {
+    ($name:literal, $open:path) => {
+        ($name, ($name, $open))
+    };
+    ($name:literal, $open:path, $feature:literal) => {{
+        #[cfg(feature = $feature)]
+        let open: Open = $open;
+        #[cfg(not(feature = $feature))]
+        let open: Open = |table, _| Err(table.left_out($feature));
+        ($name, ($name, open))
+    }};
+}
+
+const KINDS: &[(&str, (&str, Open))] = &[
+    kind!("redis-list", redis::list::open, "redis"),
+    kind!("http", http::open),
+];
+
+/// Reads one `[pools.NAME.source]` table.
+pub fn read(table: &Table, connections: &Connections) -> config::Result<Polled> {
+    let (kind, open) = table.kind(KINDS)?;
+    let source = open(table, connections)?;
+    let every = table.optional("poll", |poll: &Field| {
+        poll.duration_from(Duration::from_millis(10))
+    })?;
+    Ok(Polled {
+        kind,
+        every: every.unwrap_or_else(|| source.default_poll()),
+        source,
+    })
+}
+
+/// Refuses any key but the common ones and `keys`.
+fn only(table: &Table, keys: &[&str]) -> config::Result<()> {
+    table.only(&[keys, &COMMON_KEYS].concat())
+}
