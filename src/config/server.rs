@@ -47,7 +47,9 @@ pub fn read(root: &Table) -> Result<(SocketAddr, Auth)> {
         if let (Some(field), Some(limited)) = (table.get("events_token"), &auth.events_token) {
             match &auth.token {
                 None => {
-                    return Err(field.error("guards nothing while the API is open; set `token` too"));
+                    return Err(
+                        field.error("guards nothing while the API is open; set `token` too")
+                    );
                 }
                 Some(token) if token.matches(limited.0.as_bytes()) => {
                     return Err(

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use futures::future::{BoxFuture, join_all};
+use futures::future::{BoxFuture, join_all, select_all};
 
 use super::clock::Clock;
 use crate::policy::{Input, Reading, Time};
 use crate::sources::{Backlog, Polled, SourceError};
 
-/// Reads that are asked for ahead of their turn are this far apart, or a tenth of `poll` if more.
+/// Reads that are asked for ahead of their turn are a tenth of `poll` apart, within these bounds.
 const SHORTEST_GAP: Duration = Duration::from_millis(20);
+const LONGEST_GAP: Duration = Duration::from_secs(1);
 
 type Results = Vec<(usize, Result<Backlog, SourceError>)>;
 
@@ -25,6 +26,14 @@ struct Tracked {
     due: Time,
     asked: Time,
     latest: Option<Result<Backlog, SourceError>>,
+}
+
+impl Tracked {
+    fn hurry(&mut self) {
+        self.due = self
+            .due
+            .min(self.asked + SHORTEST_GAP.max(self.polled.every / 10).min(LONGEST_GAP));
+    }
 }
 
 /// All the sources together, after a round.
@@ -50,11 +59,7 @@ impl Poller {
 
     /// Brings the next reads forward.
     pub fn hurry(&mut self) {
-        for source in &mut self.sources {
-            source.due = source
-                .due
-                .min(source.asked + SHORTEST_GAP.max(source.polled.every / 10));
-        }
+        self.sources.iter_mut().for_each(Tracked::hurry);
     }
 
     /// Waits for the next round. If this is dropped, a round that is under way carries on next time.
@@ -62,10 +67,7 @@ impl Poller {
         let round = match &mut self.round {
             Some(round) => round,
             None => {
-                let Some(due) = self.sources.iter().map(|source| source.due).min() else {
-                    return std::future::pending().await;
-                };
-                tokio::time::sleep_until(self.clock.instant(due)).await;
+                let due = self.until_due().await;
                 let round = self.begin(self.clock.now().max(due));
                 self.round.insert(round)
             }
@@ -75,6 +77,26 @@ impl Poller {
         }
         self.round = None;
         self.sum()
+    }
+
+    /// Waits for the next read's turn, which a hint from a server brings forward.
+    async fn until_due(&mut self) -> Time {
+        loop {
+            let Some(due) = self.sources.iter().map(|source| source.due).min() else {
+                return std::future::pending().await;
+            };
+            let hints = select_all(
+                self.sources
+                    .iter()
+                    .map(|source| source.polled.source.changed()),
+            );
+            let hinted = tokio::select! {
+                biased;
+                () = tokio::time::sleep_until(self.clock.instant(due)) => return due,
+                ((), index, _) = hints => index,
+            };
+            self.sources[hinted].hurry();
+        }
     }
 
     fn begin(&mut self, now: Time) -> BoxFuture<'static, Results> {
@@ -99,41 +121,41 @@ impl Poller {
     }
 
     fn sum(&self) -> Polls {
-        let mut reading = Reading {
-            as_of: Time::NEVER,
-            waiting: 0,
-            in_flight: Some(0),
-            partial: false,
-        };
-        let mut failure = None;
-        for source in &self.sources {
-            match &source.latest {
-                Some(Ok(backlog)) => {
-                    reading.as_of = reading
-                        .as_of
-                        .min(source.asked - source.polled.source.staleness());
-                    reading.waiting = reading.waiting.saturating_add(backlog.waiting);
-                    reading.in_flight = reading
-                        .in_flight
-                        .zip(backlog.in_flight)
-                        .map(|(a, b)| a.saturating_add(b));
-                }
-                Some(Err(error)) => failure = failure.or(Some(error)),
-                None => {}
+        let results = self
+            .sources
+            .iter()
+            .filter_map(|source| Some((source, source.latest.as_ref()?)));
+        let failure = results
+            .clone()
+            .find_map(|(_, result)| result.as_ref().err())
+            .cloned();
+        let answers = results.filter_map(|(source, result)| Some((source, *result.as_ref().ok()?)));
+        let whole = answers
+            .clone()
+            .map(|(_, backlog)| backlog)
+            .reduce(Backlog::plus);
+        let reading = whole.map(|whole| {
+            let times = |time: fn(&Tracked, Backlog) -> Option<Time>| {
+                answers
+                    .clone()
+                    .filter_map(|(source, backlog)| time(source, backlog))
+                    .min()
+            };
+            Reading {
+                as_of: times(|source, _| Some(source.asked - source.polled.source.staleness()))
+                    .unwrap_or_default(),
+                waiting: whole.waiting,
+                in_flight: whole.in_flight,
+                partial: failure.is_some(),
+                next_due: times(|source, backlog| Some(source.asked + backlog.next_due?)),
+                oldest: times(|source, backlog| Some(source.asked - backlog.oldest?)),
+                throughput: whole.throughput,
+                rate_limited: whole.rate_limited,
             }
-        }
-        reading.partial = failure.is_some();
-        let whole = Backlog {
-            waiting: reading.waiting,
-            in_flight: reading.in_flight,
-        };
+        });
         Polls {
-            input: if reading.as_of == Time::NEVER {
-                Input::PollFailed
-            } else {
-                Input::Reading(reading)
-            },
-            backlog: failure.map_or(Ok(whole), |error| Err(error.clone())),
+            input: reading.map_or(Input::PollFailed, Input::Reading),
+            backlog: failure.map_or(Ok(whole.unwrap_or_default()), Err),
         }
     }
 }

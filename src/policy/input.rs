@@ -58,7 +58,7 @@ impl Events {
 }
 
 /// The backlog, summed over a pool's sources.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Reading {
     /// The figures were true at some moment between this and their arrival.
     pub as_of: Time,
@@ -67,6 +67,14 @@ pub struct Reading {
     pub in_flight: Option<u64>,
     /// One source failed and others answered, so the figures are only a lower bound.
     pub partial: bool,
+    /// When the next scheduled task falls due. Often only a running worker moves it to the queue.
+    pub next_due: Option<Time>,
+    /// When the task that has waited longest arrived.
+    pub oldest: Option<Time>,
+    /// Tasks handed to workers a second, from a source that cannot count those in flight.
+    pub throughput: f64,
+    /// The queue says that it is holding tasks back.
+    pub rate_limited: bool,
 }
 
 /// Names one launch within its pool. Later launches have greater ids.

@@ -27,6 +27,7 @@ pub enum Reason {
         stuck: Duration,
     },
     AwaitingReading,
+    DueSoon,
     ScaleOut {
         from: u32,
         to: u32,
@@ -112,6 +113,7 @@ impl Reason {
             Self::Orphaned { .. } => "orphaned_work",
             Self::Stalled { .. } => "stalled",
             Self::AwaitingReading => "awaiting_reading",
+            Self::DueSoon => "due_soon",
             Self::ScaleOut { .. } => "scale_out",
             Self::ScaleIn { .. } => "scale_in",
             Self::DrainExpired { .. } => "drain_expired",
@@ -212,6 +214,7 @@ impl fmt::Display for Reason {
                     workers(found)
                 )
             }
+            Self::DueSoon => "a scheduled task is about to fall due, and needs a worker".into(),
             Self::AwaitingFleet => "reading the fleet's count from the provider".into(),
             Self::Initial { count } => {
                 format!("starting with {}, the initial count", workers(count))

@@ -82,12 +82,11 @@ impl Source for Http {
                 self.waiting
             ))
         };
-        Ok(Backlog {
-            waiting: self
-                .count(&document, "waiting", &self.waiting)?
+        Ok(Backlog::new(
+            self.count(&document, "waiting", &self.waiting)?
                 .ok_or_else(missing)?,
-            in_flight: self.count(&document, "in_flight", &self.in_flight)?,
-        })
+            self.count(&document, "in_flight", &self.in_flight)?,
+        ))
     }
 
     async fn warnings(&self) -> Result<Vec<String>, SourceError> {

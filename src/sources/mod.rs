@@ -1,5 +1,6 @@
 //! Reading a queue's backlog. Each kind of queue is one file, and one line of `KINDS`.
 
+mod backlog;
 mod connections;
 mod http;
 #[cfg(feature = "redis")]
@@ -13,6 +14,7 @@ use async_trait::async_trait;
 use muster_provider::Probe;
 use serde::Serialize;
 
+pub use self::backlog::Backlog;
 pub use self::connections::Connections;
 use crate::config::{self, Field, Table};
 
@@ -33,6 +35,12 @@ pub trait Source: Send + Sync {
         Ok(Vec::new())
     }
 
+    /// Waits until the server hints that tasks have come, so that they are read ahead of the next poll.
+    /// It is dropped and called again at any time, and must lose no hint by that.
+    async fn changed(&self) {
+        std::future::pending().await
+    }
+
     /// How far behind the truth a reading may be.
     fn staleness(&self) -> Duration {
         Duration::ZERO
@@ -42,13 +50,6 @@ pub trait Source: Send + Sync {
     fn default_poll(&self) -> Duration {
         Duration::from_secs(1)
     }
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
-pub struct Backlog {
-    pub waiting: u64,
-    /// `None` where the queue cannot tell.
-    pub in_flight: Option<u64>,
 }
 
 /// A failed read. The message names the cause and the mend, and holds no secret.
@@ -92,14 +93,7 @@ impl Polled {
     }
 
     pub async fn probe(&self) -> Result<Probe, SourceError> {
-        let backlog = self.read().await?;
-        let in_flight = backlog
-            .in_flight
-            .map_or("an unknown number".into(), |tasks| tasks.to_string());
-        let mut probe = Probe::new(format!(
-            "{} waiting, {in_flight} in flight",
-            backlog.waiting
-        ));
+        let mut probe = Probe::new(self.read().await?.to_string());
         probe.warnings = self.within(PROBE_TIMEOUT, self.source.warnings()).await?;
         Ok(probe)
     }

@@ -130,7 +130,7 @@ fn arrivals(tick: u32, random: &mut fastrand::Rng) -> u32 {
     match tick {
         0 => 24,
         80 => 60,
-        ..140 => u32::from(random.f64() < 0.6),
+        _ if tick < 140 => u32::from(random.f64() < 0.6),
         _ => 0,
     }
 }

@@ -183,9 +183,9 @@ impl Work for Queue {
 impl Source for Queue {
     async fn read(&self) -> Result<Backlog, SourceError> {
         let state = self.state();
-        Ok(Backlog {
-            waiting: state.waiting.len() as u64,
-            in_flight: Some(state.in_flight as u64),
-        })
+        Ok(Backlog::new(
+            state.waiting.len() as u64,
+            Some(state.in_flight as u64),
+        ))
     }
 }

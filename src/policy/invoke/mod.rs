@@ -82,7 +82,7 @@ impl Invoke {
             reason = Some(Reason::Orphaned { in_flight });
         }
 
-        let (floor, _, floor_reason) = match pool.floor() {
+        let (floor, _, floor_reason) = match pool.floor(now) {
             (floor, limit, _) if self.initial > floor => (
                 self.initial,
                 limit,
@@ -120,10 +120,10 @@ impl Invoke {
             .pool
             .saturation
             .cap(now, workers)
-            .max(self.pool.floor().0);
+            .max(self.pool.floor(now).0);
         limit(
             useful - workers,
-            (Limit::RateLimit, Reason::RateLimited { workers }),
+            (Limit::Throughput, Reason::RateLimited { workers }),
         );
 
         if let (Some(streak), Some(reason)) = (self.backoff.streak(), self.backoff.reason(now)) {
@@ -150,7 +150,7 @@ impl Invoke {
     /// Why a pool that wants no launch is as it is.
     fn at_rest(&self, now: Time) -> Reason {
         let pool = &self.pool;
-        let (floor, limit, floor_reason) = pool.floor();
+        let (floor, limit, floor_reason) = pool.floor(now);
         let inputs = pool.inputs(now);
         let waiting = pool
             .reading(now)
@@ -253,7 +253,7 @@ impl Strategy for Invoke {
         Decision {
             actions,
             desired: match held_back {
-                Some((Limit::RateLimit | Limit::UnknownBacklog, _)) => self.ledger.len(),
+                Some((Limit::Throughput | Limit::UnknownBacklog, _)) => self.ledger.len(),
                 _ => desired,
             },
             ceiling: self.ceiling.at(now),

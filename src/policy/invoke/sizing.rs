@@ -27,7 +27,7 @@ pub fn for_backlog(pool: &Tracker, now: Time, expiring: u32) -> u32 {
     let turning_over = pool.turning_over(now);
     let newest_ready = pool.roster.newest_ready(now, startup);
     let trial = pool.learned.task_time.mul_f64(1.5) + settings.poll.unwrap_or_default();
-    let on_trial = now.since(newest_ready) < trial;
+    let on_trial = now.since(newest_ready) < trial && !pool.finish_overdue(now);
 
     let mut ahead = 0.0;
     let mut launches = 0;

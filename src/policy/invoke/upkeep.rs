@@ -303,10 +303,11 @@ impl Invoke {
         let busy_workers = self.pool.settings.workers_for(busy);
         let in_flight = reading.and_then(|reading| reading.in_flight);
 
-        let idle = self.pool.ready(now).saturating_sub(busy_workers);
-        let useless = self.pick(idle, |launch| {
+        // The work in flight is credited to the oldest, as the newest are likeliest never to have come up.
+        let mut useless = self.pick(u32::MAX, |launch| {
             launch.standing.is_capacity() && overdue(launch)
         });
+        useless.drain(..useless.len().min(busy_workers as usize));
         let mut acted = !useless.is_empty();
         for id in useless {
             let attached = self

@@ -91,7 +91,7 @@ impl Target {
 
     /// Cuts `wanted` to what is useful and allowed, and says what did so.
     fn bound(&self, now: Time, wanted: u32) -> (u32, Option<Verdict>) {
-        let (floor, floor_limit, floor_reason) = self.pool.floor();
+        let (floor, floor_limit, floor_reason) = self.pool.floor(now);
         let useful = self.pool.saturation.cap(now, self.desired);
         let ceiling = self.link.ceiling.at(now);
         let count = wanted.min(useful).max(floor);
@@ -100,7 +100,7 @@ impl Target {
         } else if count > wanted {
             (floor_limit, floor_reason)
         } else if count < wanted {
-            (Limit::RateLimit, Reason::RateLimited { workers: count })
+            (Limit::Throughput, Reason::RateLimited { workers: count })
         } else {
             return (count, None);
         };
@@ -125,7 +125,7 @@ impl Target {
         bound: Option<Verdict>,
     ) -> Verdict {
         let fast = self.fast_path.is_some() && now >= self.cooldown_until;
-        let below_floor = self.desired < self.pool.floor().0.min(count);
+        let below_floor = self.desired < self.pool.floor(now).0.min(count);
         if !(fast || below_floor || now >= self.next_periodic) {
             let until = match self.fast_path {
                 Some(_) => self.cooldown_until.min(self.next_periodic),
@@ -247,7 +247,8 @@ impl Target {
         let fallback = bound
             .as_ref()
             .is_some_and(|bound| bound.limit == Some(Limit::Fallback));
-        let unknown = !self.pool.backlog_known(now) && !(fallback && count == self.desired);
+        let at_fallback = fallback && count == self.desired;
+        let unknown = !(self.pool.backlog_known(now) || at_fallback);
         if needed < self.desired
             || (unknown && (count < self.desired || self.pool.source_failing(now)))
         {

@@ -50,6 +50,8 @@ pub struct Step {
     pub unheard: u64,
     /// Too low by any arrivals that were not heard, so it can be negative.
     pub finished: f64,
+    /// Tasks that left the backlog. Too low in the same way.
+    pub taken: f64,
     pub mean_busy: f64,
     /// Tasks were waiting at both readings.
     pub backlogged: bool,
@@ -104,11 +106,13 @@ impl Demand {
         })
     }
 
-    /// A reading that lacks a source can only raise the count.
+    /// A reading that lacks a source shows only that there are at least so many tasks in all.
     pub fn read_partial(&mut self, now: Time, reading: Reading) {
-        let begun = self.shadow.moves_since(reading.as_of).started;
-        let least = reading.waiting.min(MAX_TASKS).saturating_sub(begun);
-        self.requeue(now, least.saturating_sub(self.shadow.waiting));
+        let known = self.shadow.waiting
+            + self.shadow.running()
+            + self.shadow.moves_since(reading.as_of).ended;
+        let least = reading.waiting + reading.in_flight.unwrap_or(0);
+        self.requeue(now, least.saturating_sub(known).min(reading.waiting));
     }
 
     /// Whether a task left the backlog between the last reading and this one.
@@ -153,7 +157,7 @@ impl Demand {
         };
         // A stale source shows announced tasks late. The shadow has them already, so is not raised.
         let unheard = unheard.min(raised);
-        self.note_unheard(now, reading.waiting, unheard);
+        self.note_unheard(now, &reading, unheard);
         self.known_full = false;
         self.last = Some(Seen {
             at: now,
@@ -165,6 +169,7 @@ impl Demand {
             heard: heard.total(),
             unheard,
             finished,
+            taken: (before.reading.waiting + heard.total()) as f64 - reading.waiting as f64,
             mean_busy: (before.busy + busy) as f64 / 2.0,
             backlogged: before.reading.waiting > 0 && reading.waiting > 0,
             moved,
@@ -215,9 +220,18 @@ impl Demand {
         }
     }
 
-    fn note_unheard(&mut self, now: Time, read_waiting: u64, unheard: u64) {
+    fn note_unheard(&mut self, now: Time, reading: &Reading, unheard: u64) {
+        let read_waiting = reading.waiting;
+        let mut undated = unheard;
+        if let Some(oldest) = reading.oldest
+            && self.arrivals.total() == 0
+            && undated > 0
+        {
+            self.arrivals.push(oldest.min(now), 1);
+            undated -= 1;
+        }
         let missing = self.shadow.waiting.saturating_sub(self.arrivals.total());
-        self.arrivals.push(now, unheard.max(missing));
+        self.arrivals.push(now, undated.max(missing));
         self.arrivals
             .keep_latest(self.shadow.waiting.max(read_waiting));
 

@@ -56,6 +56,14 @@ impl Learned {
         self.rate_at = now;
     }
 
+    /// Tasks arrive at least as fast as the queue says that it hands them out.
+    pub fn note_throughput(&mut self, now: Time, rate: f64) {
+        if rate > 0.0 {
+            self.rate = self.arrival_rate(now).max(rate.min(1e12));
+            self.rate_at = now;
+        }
+    }
+
     /// Little's law, with the tasks still running as the doubt. After 100 slot-seconds with 10 tasks
     /// finished and 10 running, the mean is no less than 5 s and no more than about 10 s.
     pub fn note_work(&mut self, busy_seconds: f64, finished: f64, in_flight: u64) {

@@ -38,7 +38,9 @@ pub struct Tracker {
     pub backlogged_since: Option<Time>,
     /// Only a reading can tell whether some events were new tasks.
     pub wants_poll: bool,
-    last_finish: Option<Time>,
+    /// While slots are busy: the time by which some task should have finished, if the task time is right.
+    finish_due: Option<Time>,
+    seen_a_finish: bool,
     hears_failures_until: Time,
     hears_all_until: Time,
     failed_polls: u32,
@@ -57,7 +59,8 @@ impl Tracker {
             last_progress: now,
             backlogged_since: None,
             wants_poll: false,
-            last_finish: None,
+            finish_due: None,
+            seen_a_finish: false,
             hears_failures_until: now,
             hears_all_until: now,
             failed_polls: 0,
@@ -107,7 +110,8 @@ impl Tracker {
     pub fn note_reading(&mut self, now: Time, mut reading: Reading) {
         reading.waiting = reading.waiting.min(MAX_TASKS);
         reading.in_flight = reading.in_flight.map(|tasks| tasks.min(MAX_TASKS));
-        if reading.waiting + reading.in_flight.unwrap_or(0) > 0 {
+        self.learned.note_throughput(now, reading.throughput);
+        if reading.waiting + reading.in_flight.unwrap_or(0) > 0 || reading.throughput > 0.0 {
             self.last_traffic = Some(now);
         }
         if reading.partial {
@@ -165,13 +169,13 @@ impl Tracker {
     fn learn(&mut self, now: Time, reading: &Reading, step: &Step) {
         self.learned.note_arrivals(now, step.unheard);
         let staleness = now.since(reading.as_of);
+        let busy = self.demand.last.map_or(0, |seen| seen.busy);
         // Finished tasks can be counted only if arrivals were. Behind a backlog every arrival is a
         // match failure, and with no events at all a backlog that does not grow is the best there is.
         let counted = now < self.hears_all_until
             || (step.backlogged && (now < self.hears_failures_until || step.unheard == 0));
         let busy_known = reading.in_flight.is_some() || (step.backlogged && staleness < step.span);
         if counted && busy_known && step.mean_busy + step.heard as f64 > 0.0 {
-            let busy = self.demand.last.map_or(0, |seen| seen.busy);
             self.learned.note_work(
                 step.mean_busy * step.span.as_secs_f64(),
                 step.finished,
@@ -179,15 +183,19 @@ impl Tracker {
             );
         }
         if busy_known && step.finished >= 1.0 {
-            self.last_finish = Some(now);
+            self.seen_a_finish = true;
+            self.finish_due = None;
         }
+        let due =
+            now + self.learned.task_time.mul_f64(1.5) + self.settings.poll.unwrap_or_default() / 2;
+        self.finish_due = (busy > 0).then(|| self.finish_due.unwrap_or(due));
         let pool = Snapshot {
             workers: self.roster.total(),
             slots_each: self.settings.slots.into(),
             ready_slots: self.demand.shadow.slots(),
             in_flight: reading.in_flight,
-            task_time: self.learned.task_time,
             lag: self.learned.startup + staleness,
+            rate_limited: reading.rate_limited,
         };
         self.saturation.observe(now, step, &pool);
     }
@@ -204,10 +212,14 @@ impl Tracker {
         self.roster.ready(now, self.learned.startup)
     }
 
-    /// Whether tasks have been seen to finish lately, so that busy slots can be expected to free up.
+    /// Whether slots have been busy for well over the task time, and no task has finished.
+    pub fn finish_overdue(&self, now: Time) -> bool {
+        self.finish_due.is_some_and(|due| now > due)
+    }
+
+    /// Whether tasks are seen to finish, so that busy slots can be expected to free up.
     pub fn turning_over(&self, now: Time) -> bool {
-        let lately = self.learned.task_time * 2 + self.settings.poll.unwrap_or_default();
-        self.last_finish.is_some_and(|at| now.since(at) <= lately)
+        self.seen_a_finish && !self.finish_overdue(now)
     }
 
     fn reading_expires(&self) -> Time {
@@ -239,8 +251,15 @@ impl Tracker {
     }
 
     /// The fewest workers that the pool may have, and why.
-    pub fn floor(&self) -> (u32, Limit, Reason) {
+    pub fn floor(&self, now: Time) -> (u32, Limit, Reason) {
         let (min, failed_polls) = (self.settings.min, self.failed_polls);
+        // The next reading could be too late, and a worker may take a moment to look at its schedule.
+        let lead =
+            self.learned.startup + self.settings.poll.unwrap_or_default() + Duration::from_secs(1);
+        let due = self
+            .reading(now)
+            .and_then(|reading| reading.next_due)
+            .is_some_and(|at| at <= now + lead);
         match self.settings.fallback {
             Some(fallback) if failed_polls > fallback.after && fallback.count > min => {
                 let count = fallback.count;
@@ -253,19 +272,34 @@ impl Tracker {
                     },
                 )
             }
+            _ if due && min == 0 => (1, Limit::DueSoon, Reason::DueSoon),
             _ => (min, Limit::Min, Reason::AtMin { min }),
         }
     }
 
     /// Demand as best it is known. What a source reports in flight beats the shadow's guess.
     pub fn inputs(&self, now: Time) -> Inputs {
-        let in_flight = match self.reading(now).and_then(|reading| reading.in_flight) {
-            Some(read) if self.demand.known_full => read.max(self.demand.shadow.slots()),
-            Some(read) => read,
-            None => self.running(),
+        let (waiting, in_flight) = match self.reading(now) {
+            Some(Reading {
+                waiting,
+                in_flight: Some(in_flight),
+                ..
+            }) => {
+                let full = if self.demand.known_full {
+                    self.demand.shadow.slots()
+                } else {
+                    0
+                };
+                (waiting.max(self.waiting()), in_flight.max(full))
+            }
+            Some(reading) => (
+                self.waiting(),
+                self.running().max((reading.throughput > 0.0).into()),
+            ),
+            None => (self.waiting(), self.running()),
         };
         Inputs {
-            waiting: self.waiting(),
+            waiting,
             in_flight,
             arrival_rate: self.learned.arrival_rate(now),
             task_time_seconds: self.learned.task_time.as_secs_f64(),

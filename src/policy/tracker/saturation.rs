@@ -10,7 +10,7 @@ const PROBE_EVERY: Duration = Duration::from_secs(60);
 /// Slots must sit idle beside a backlog for this long, so that a passing lull proves nothing.
 const IDLE_FOR: Duration = Duration::from_secs(5);
 const SHORTEST_WINDOW: Duration = Duration::from_secs(10);
-/// Fewer finished tasks than this give no rate worth comparing.
+/// Fewer tasks than this give no rate worth comparing.
 const FEWEST_TASKS: f64 = 10.0;
 
 /// The pool at one reading.
@@ -19,16 +19,17 @@ pub struct Snapshot {
     pub slots_each: u64,
     pub ready_slots: u64,
     pub in_flight: Option<u64>,
-    pub task_time: Duration,
     /// How long it can take for a new worker to show in a reading.
     pub lag: Duration,
+    /// The queue itself says so.
+    pub rate_limited: bool,
 }
 
 #[derive(Debug, Default)]
 pub struct Saturation {
     /// Since when slots have been idle, the most tasks in flight since, and whether work went on.
     idle: Option<(Time, u64, bool)>,
-    window: Window,
+    window: Option<Window>,
     baseline: Option<Window>,
     limit: Option<Found>,
     last_moved: Time,
@@ -38,12 +39,14 @@ pub struct Saturation {
 struct Window {
     seconds: f64,
     slot_seconds: f64,
-    finished: f64,
+    first_slots: f64,
+    taken: f64,
+    heard: bool,
 }
 
 impl Window {
     fn rate(&self) -> f64 {
-        self.finished / self.seconds
+        self.taken / self.seconds
     }
 
     fn slots(&self) -> f64 {
@@ -63,11 +66,13 @@ struct Found {
 enum Level {
     InFlight(u64),
     Rate(f64),
+    /// It stands for as long as the queue reports it.
+    Reported,
 }
 
 impl Saturation {
     pub fn observe(&mut self, now: Time, step: &Step, pool: &Snapshot) {
-        if step.moved {
+        if step.moved || pool.rate_limited {
             self.last_moved = now;
         }
         // A backlog that stands still is stalled, not limited.
@@ -77,6 +82,15 @@ impl Saturation {
                 ..Self::default()
             };
             return;
+        }
+        self.limit
+            .take_if(|limit| matches!(limit.level, Level::Reported) && !pool.rate_limited);
+        if pool.rate_limited {
+            self.limit.get_or_insert(Found {
+                useful_workers: 1,
+                level: Level::Reported,
+                next_probe: now + PROBE_EVERY,
+            });
         }
         self.watch_idle_slots(now, step, pool);
         self.compare_throughput(now, step, pool);
@@ -113,52 +127,53 @@ impl Saturation {
         }
     }
 
-    /// The second sign: half as many slots again, and tasks finish at the same rate as before.
+    /// The second sign: the pool has grown, and tasks leave the backlog no faster than before.
     fn compare_throughput(&mut self, now: Time, step: &Step, pool: &Snapshot) {
-        let seconds = step.span.as_secs_f64();
-        self.window.seconds += seconds;
-        self.window.slot_seconds += pool.ready_slots as f64 * seconds;
-        self.window.finished += step.finished;
-        // Under a limit the task time seems to grow with the pool, so the first length is kept.
-        let length = self.baseline.map_or_else(
-            || {
-                SHORTEST_WINDOW
-                    .max(pool.task_time * 3)
-                    .max(pool.lag)
-                    .as_secs_f64()
-            },
-            |baseline| baseline.seconds,
-        );
-        if self.window.seconds < length {
-            return;
-        }
-        let window = std::mem::take(&mut self.window);
-        if let Some(Found {
-            level: Level::Rate(level),
-            ..
-        }) = self.limit
-            && window.rate() > level * 1.2
+        let (seconds, slots) = (step.span.as_secs_f64(), pool.ready_slots as f64);
+        let window = self.window.get_or_insert(Window {
+            first_slots: slots,
+            ..Window::default()
+        });
+        window.seconds += seconds;
+        window.slot_seconds += slots * seconds;
+        window.taken += step.taken;
+        window.heard |= step.heard > 0;
+        if window.seconds < SHORTEST_WINDOW.max(pool.lag).as_secs_f64()
+            || window.taken < FEWEST_TASKS
         {
-            self.limit = None;
-        }
-        if window.finished < FEWEST_TASKS || window.slot_seconds == 0.0 {
-            self.baseline = None;
             return;
         }
+        let window = *window;
+        // However long tasks are, a new slot takes one. That shows only if arrivals are heard.
+        let unfilled = window.heard && slots - window.first_slots > 2.0 * window.taken;
+        // After three turns of every slot, the rate is that of the work and not of filling new slots.
+        if !unfilled && window.taken < 3.0 * slots {
+            return self.lift_if_faster(&window);
+        }
+        self.window = None;
+        self.lift_if_faster(&window);
+
         let baseline = *self.baseline.get_or_insert(window);
         let growth = window.slots() / baseline.slots() - 1.0;
-        if growth < 0.5 {
-            return;
-        }
-        self.baseline = Some(window);
         let gain = window.rate() / baseline.rate() - 1.0;
-        if self.limit.is_none() && gain.abs() < 0.15 * growth.min(1.0) {
+        if growth >= 0.5 {
+            self.baseline = Some(window);
+        }
+        if self.limit.is_none()
+            && (unfilled || (growth >= 0.5 && gain.abs() < 0.15 * growth.min(1.0)))
+        {
             self.limit = Some(Found {
                 useful_workers: pool.workers,
                 level: Level::Rate(window.rate()),
                 next_probe: now + PROBE_EVERY,
             });
         }
+    }
+
+    fn lift_if_faster(&mut self, window: &Window) {
+        self.limit.take_if(
+            |limit| matches!(limit.level, Level::Rate(level) if window.rate() > level * 1.2),
+        );
     }
 
     pub fn is_limited(&self) -> bool {

@@ -39,16 +39,10 @@ impl Source for List {
         commands.llen(&self.key);
         let Some(processing_key) = &self.processing_key else {
             let (waiting,) = self.server.query(&commands).await?;
-            return Ok(Backlog {
-                waiting,
-                in_flight: None,
-            });
+            return Ok(Backlog::new(waiting, None));
         };
         let (waiting, in_flight) = self.server.query(commands.llen(processing_key)).await?;
-        Ok(Backlog {
-            waiting,
-            in_flight: Some(in_flight),
-        })
+        Ok(Backlog::new(waiting, Some(in_flight)))
     }
 
     async fn warnings(&self) -> Result<Vec<String>, SourceError> {

@@ -1,0 +1,149 @@
+//! The servers that `.ci/install` provides.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use tempfile::TempDir;
+use tokio::net::TcpStream;
+
+use crate::support::{Child, free_port, until};
+
+/// A path in the checkout.
+pub fn project(path: &str) -> String {
+    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// A path under the folder of installed tools.
+pub fn tool(path: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("MUSTER_TOOLS").expect("run these tests with `just test-real`"))
+        .join(path)
+}
+
+pub async fn until_listening(port: u16) {
+    until(
+        async || TcpStream::connect(("127.0.0.1", port)).await,
+        Result::is_ok,
+    )
+    .await
+    .unwrap();
+}
+
+/// Runs a command to its end, and returns what it printed.
+pub async fn output_of(command: &mut Command) -> String {
+    let command = std::mem::replace(command, Command::new(""));
+    let output = tokio::process::Command::from(command)
+        .kill_on_drop(true)
+        .output()
+        .await
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub struct Redis {
+    pub server: Child,
+    pub port: u16,
+    folder: TempDir,
+}
+
+impl Redis {
+    pub async fn start() -> Self {
+        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        let redis = Self {
+            server: Self::spawn(port, &folder),
+            port,
+            folder,
+        };
+        until_listening(port).await;
+        redis
+    }
+
+    fn spawn(port: u16, folder: &TempDir) -> Child {
+        let args = [
+            "--bind",
+            "127.0.0.1",
+            "--save",
+            "",
+            "--port",
+            &port.to_string(),
+        ];
+        Child::spawn(Command::new("redis-server").args(args).current_dir(folder))
+    }
+
+    /// Starts it again after a stop, empty and on the same port.
+    pub async fn restart(&mut self) {
+        self.server = Self::spawn(self.port, &self.folder);
+        until_listening(self.port).await;
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub async fn cli(&self, words: &[&str]) -> String {
+        output_of(
+            Command::new("redis-cli")
+                .args(["-p", &self.port.to_string()])
+                .args(words),
+        )
+        .await
+        .trim()
+        .into()
+    }
+
+    /// Pushes tasks for the example worker, numbered from 0.
+    pub async fn push_tasks(&self, count: usize, seconds: f64) {
+        let tasks: Vec<_> = (0..count)
+            .map(|id| format!(r#"{{"id":{id},"seconds":{seconds}}}"#))
+            .collect();
+        self.cli(
+            &["RPUSH", "emails"]
+                .into_iter()
+                .chain(tasks.iter().map(String::as_str))
+                .collect::<Vec<_>>(),
+        )
+        .await;
+    }
+
+    /// Waits until those tasks are done, and checks that each was done once.
+    pub async fn until_done(&self, count: usize) {
+        let done = async || {
+            self.cli(&["SORT", "emails:done"])
+                .await
+                .lines()
+                .map(|id| id.parse().unwrap())
+                .collect()
+        };
+        let done: Vec<usize> = until(done, |done: &Vec<_>| done.len() >= count).await;
+        assert_eq!(done, (0..count).collect::<Vec<_>>());
+    }
+}
+
+pub struct Ministack {
+    _server: Child,
+    pub url: String,
+    _folder: TempDir,
+}
+
+impl Ministack {
+    pub async fn start() -> Self {
+        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        let mut command = Command::new(tool("ministack/bin/ministack"));
+        command.envs([
+            ("BIND_HOST", "127.0.0.1"),
+            ("GATEWAY_PORT", &port.to_string()),
+            ("AWS_EC2_METADATA_DISABLED", "true"),
+        ]);
+        let server = Child::spawn(command.env("TMPDIR", folder.path()).current_dir(&folder));
+        until_listening(port).await;
+        Self {
+            _server: server,
+            url: format!("http://127.0.0.1:{port}"),
+            _folder: folder,
+        }
+    }
+}
