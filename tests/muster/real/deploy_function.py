@@ -1,4 +1,4 @@
-"""deploy_function.py ENDPOINT WORKER_FILE RESERVED ENV_JSON [PACKAGE...]: deploy `worker` to ministack."""
+"""Deploys a function to ministack: ENDPOINT WORKER_FILE RESERVED ENV_JSON [PACKAGE...]."""
 
 import base64
 import importlib
