@@ -9,6 +9,7 @@ mod controller;
 mod http;
 mod policy;
 mod providers;
+mod sim;
 mod sources;
 mod store;
 mod text;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Field, ProviderConfig, Result, Table, provider};
-use crate::policy::{Drain, Fallback, Model, Settings};
+use crate::policy::{Adaptable, Drain, Fallback, Model, Settings};
 use crate::sources::{self, Connections, Polled};
 
 /// No platform runs more in one pool, and it bounds what a pool keeps for each worker.
@@ -134,10 +134,15 @@ fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     table.update("fallback", &mut settings.fallback, |field| {
         fallback(field).map(Some)
     })?;
-    if let Some(tuning) = table.get("tuning")
-        && tuning.choice(&[("fixed", false), ("auto", true)])?
-    {
-        return Err(tuning.error("\"auto\" is not supported yet; use \"fixed\""));
+    table.update("tuning", &mut settings.auto, |field| {
+        field.choice(&[("fixed", None), ("auto", Some(Adaptable::ALL))])
+    })?;
+    if let Some(auto) = &mut settings.auto {
+        let unset = |key| table.get(key).is_none();
+        auto.utilization &= unset("utilization");
+        auto.warm_reserve &= unset("warm_reserve");
+        auto.stabilization &= unset("stabilization");
+        auto.drain &= unset("drain");
     }
 
     let Settings {

@@ -19,7 +19,7 @@ mod tracker;
 pub use decision::{Action, Decision, Inputs, Layers, Limit, Workers};
 pub use input::{Events, FleetView, Input, LaunchId, LaunchOutcome, Reading};
 pub use reason::{Reason, Setback};
-pub use settings::{Drain, Fallback, Model, Settings};
+pub use settings::{Adaptable, Drain, Fallback, Model, Settings};
 pub use time::Time;
 
 /// The scaling rule of one pool.

@@ -37,6 +37,24 @@ pub struct Fallback {
     pub count: u32,
 }
 
+/// Which keys the user has left unset.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Adaptable {
+    pub utilization: bool,
+    pub warm_reserve: bool,
+    pub stabilization: bool,
+    pub drain: bool,
+}
+
+impl Adaptable {
+    pub const ALL: Self = Self {
+        utilization: true,
+        warm_reserve: true,
+        stabilization: true,
+        drain: true,
+    };
+}
+
 /// The pool keys that bear on decisions. docs/configuration.md says what each one means.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -60,6 +78,8 @@ pub struct Settings {
     pub fallback: Option<Fallback>,
     /// How often the backlog is read. `None` is a pool with no source.
     pub poll: Option<Duration>,
+    /// With `tuning = "auto"`, the keys that the pool may choose for itself.
+    pub auto: Option<Adaptable>,
 }
 
 impl Settings {
@@ -86,7 +106,13 @@ impl Settings {
             granularity: 1,
             fallback: None,
             poll: None,
+            auto: None,
         }
+    }
+
+    /// The wait target is what a pool aims at. A task is late once it has waited a quarter longer.
+    pub fn late_after(&self) -> Duration {
+        self.wait_target.mul_f64(1.25)
     }
 
     pub(super) fn event_cooldown(&self, startup: Duration) -> Duration {

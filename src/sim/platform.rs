@@ -1,0 +1,349 @@
+//! One first-in, first-out queue and its workers.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use super::world::{Results, Step, Task, Timeline, World};
+use crate::policy::{LaunchId, LaunchOutcome, Model, Time};
+
+const CRASH_WITHIN: Duration = Duration::from_secs(120);
+
+/// Workers are numbered in the order in which they were asked for.
+type WorkerId = usize;
+type TaskId = usize;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    TaskEnds(TaskId),
+    Ready,
+    IdleExit,
+    GraceEnds,
+    Crash,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Starting,
+    Ready,
+    Stopping,
+    Gone,
+}
+
+struct Worker {
+    stage: Stage,
+    asked: Time,
+    idle_since: Time,
+    tasks: Vec<TaskId>,
+    launch: Option<LaunchId>,
+}
+
+/// What a peer may see of its workers.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Census {
+    pub starting: u32,
+    pub ready: u32,
+}
+
+impl Census {
+    pub fn total(self) -> u32 {
+        self.starting + self.ready
+    }
+}
+
+pub struct Platform<'a> {
+    world: &'a World,
+    tasks: &'a [Task],
+    random: fastrand::Rng,
+    queue: VecDeque<TaskId>,
+    workers: Vec<Worker>,
+    starting: BTreeSet<WorkerId>,
+    ready: BTreeSet<WorkerId>,
+    with_free_slot: BTreeSet<WorkerId>,
+    agenda: BinaryHeap<Reverse<(Time, Due, WorkerId)>>,
+    billed: u32,
+    pub in_flight: u64,
+    pub done: usize,
+    pub last_done: Time,
+    /// Launches that have ended since this was last emptied.
+    pub ended: Vec<(LaunchId, LaunchOutcome)>,
+    /// The wait before each task's latest start.
+    waits: Vec<f64>,
+    results: Results,
+}
+
+pub fn time(seconds: f64) -> Time {
+    Time::ORIGIN + Duration::from_micros((seconds * 1e6).round() as u64)
+}
+
+fn seconds(at: Time) -> f64 {
+    at.since(Time::ORIGIN).as_secs_f64()
+}
+
+impl<'a> Platform<'a> {
+    pub fn new(world: &'a World, tasks: &'a [Task]) -> Self {
+        Self {
+            world,
+            tasks,
+            random: fastrand::Rng::with_seed(world.seed),
+            queue: VecDeque::new(),
+            workers: Vec::new(),
+            starting: BTreeSet::new(),
+            ready: BTreeSet::new(),
+            with_free_slot: BTreeSet::new(),
+            agenda: BinaryHeap::new(),
+            billed: 0,
+            in_flight: 0,
+            done: 0,
+            last_done: Time::ORIGIN,
+            ended: Vec::new(),
+            waits: vec![f64::INFINITY; tasks.len()],
+            results: Results::default(),
+        }
+    }
+
+    pub fn waiting(&self) -> u64 {
+        self.queue.len() as u64
+    }
+
+    pub fn census(&self) -> Census {
+        Census {
+            starting: self.starting.len() as u32,
+            ready: self.ready.len() as u32,
+        }
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.agenda
+            .peek()
+            .map_or(Time::NEVER, |&Reverse((at, ..))| at)
+    }
+
+    /// Returns whether the task found a worker.
+    pub fn arrive(&mut self, now: Time, task: TaskId) -> bool {
+        self.step(now).arrivals += 1;
+        self.queue.push_back(task);
+        self.dispatch(now);
+        self.queue.is_empty()
+    }
+
+    /// Returns whether there was room.
+    pub fn start_worker(&mut self, now: Time, launch: Option<LaunchId>) -> bool {
+        if self.census().total() >= self.world.max {
+            return false;
+        }
+        let id = self.workers.len();
+        self.workers.push(Worker {
+            stage: Stage::Starting,
+            asked: now,
+            idle_since: now,
+            tasks: Vec::new(),
+            launch,
+        });
+        self.starting.insert(id);
+        self.agenda
+            .push(Reverse((now + self.world.startup, Due::Ready, id)));
+        if self.world.faults.crashing_workers > 0.0
+            && self.random.f64() < self.world.faults.crashing_workers
+        {
+            self.agenda.push(Reverse((
+                now + CRASH_WITHIN.mul_f64(self.random.f64()),
+                Due::Crash,
+                id,
+            )));
+        }
+        self.step(now);
+        self.billed += 1;
+        self.results.peak_workers = self.results.peak_workers.max(self.billed);
+        self.step(now);
+        true
+    }
+
+    /// A shrink cancels starting workers first, and then picks ready ones at random.
+    pub fn resize(&mut self, now: Time, count: u32) {
+        while self.census().total() < count && self.start_worker(now, None) {}
+        while self.census().total() > count
+            && let Some(&id) = self.starting.last()
+        {
+            self.remove(now, id, LaunchOutcome::Finished);
+        }
+        let mut ready: Vec<_> = if self.census().ready > count {
+            self.ready.iter().copied().collect()
+        } else {
+            Vec::new()
+        };
+        while ready.len() > count as usize {
+            let id = ready.swap_remove(self.random.usize(..ready.len()));
+            if self.workers[id].tasks.is_empty() {
+                self.remove(now, id, LaunchOutcome::Finished);
+            } else {
+                self.retire(id, Stage::Stopping);
+                self.agenda
+                    .push(Reverse((now + self.world.grace, Due::GraceEnds, id)));
+            }
+        }
+    }
+
+    pub fn stop_launch(&mut self, now: Time, launch: LaunchId) {
+        let live = self
+            .starting
+            .iter()
+            .chain(&self.ready)
+            .copied()
+            .find(|&id| self.workers[id].launch == Some(launch));
+        if let Some(id) = live {
+            self.remove(now, id, LaunchOutcome::Finished);
+        }
+    }
+
+    /// Carries out the one thing that is next due.
+    pub fn advance(&mut self) {
+        let Some(Reverse((now, due, id))) = self.agenda.pop() else {
+            return;
+        };
+        let worker = &mut self.workers[id];
+        match (due, worker.stage) {
+            (_, Stage::Gone) => {}
+            (Due::Ready, _) => {
+                worker.stage = Stage::Ready;
+                self.starting.remove(&id);
+                self.ready.insert(id);
+                self.offer_slot(now, id);
+            }
+            (Due::TaskEnds(task), stage) => {
+                worker.tasks.retain(|&other| other != task);
+                self.in_flight -= 1;
+                self.done += 1;
+                self.last_done = now;
+                if stage == Stage::Ready {
+                    self.offer_slot(now, id);
+                }
+            }
+            (Due::IdleExit, _)
+                if !worker.tasks.is_empty() || now < worker.idle_since + self.world.idle_exit => {}
+            (Due::IdleExit | Due::GraceEnds, _) => self.remove(now, id, LaunchOutcome::Finished),
+            (Due::Crash, stage) => {
+                self.remove(now, id, LaunchOutcome::Crashed);
+                // A platform that keeps a count starts another by itself.
+                if self.world.model == Model::Fleet && stage != Stage::Stopping {
+                    self.start_worker(now, None);
+                }
+            }
+        }
+    }
+
+    fn offer_slot(&mut self, now: Time, id: WorkerId) {
+        self.with_free_slot.insert(id);
+        self.dispatch(now);
+        if self.world.model == Model::Invoke && self.workers[id].tasks.is_empty() {
+            self.workers[id].idle_since = now;
+            self.agenda
+                .push(Reverse((now + self.world.idle_exit, Due::IdleExit, id)));
+        }
+    }
+
+    /// Each waiting task goes to the oldest worker that has a free slot.
+    fn dispatch(&mut self, now: Time) {
+        let mut longest = 0.0_f64;
+        while let Some(&id) = self.with_free_slot.first()
+            && let Some(task) = self.queue.pop_front()
+        {
+            let Task { at, duration } = self.tasks[task];
+            self.waits[task] = now.since(time(at)).as_secs_f64();
+            longest = longest.max(self.waits[task]);
+            self.in_flight += 1;
+            self.agenda.push(Reverse((
+                now + time(duration).since(Time::ORIGIN),
+                Due::TaskEnds(task),
+                id,
+            )));
+            self.workers[id].tasks.push(task);
+            if self.workers[id].tasks.len() >= self.world.slots as usize {
+                self.with_free_slot.remove(&id);
+            }
+        }
+        let step = self.step(now);
+        step.wait = step.wait.max(longest);
+    }
+
+    fn retire(&mut self, id: WorkerId, stage: Stage) {
+        self.workers[id].stage = stage;
+        self.starting.remove(&id);
+        self.ready.remove(&id);
+        self.with_free_slot.remove(&id);
+    }
+
+    /// Whatever the worker was running is killed, and returns to the head of the queue.
+    fn remove(&mut self, now: Time, id: WorkerId, outcome: LaunchOutcome) {
+        self.step(now);
+        self.retire(id, Stage::Gone);
+        let worker = &mut self.workers[id];
+        self.billed -= 1;
+        self.results.worker_seconds += now.since(worker.asked).as_secs_f64();
+        self.ended
+            .extend(worker.launch.map(|launch| (launch, outcome)));
+        for task in std::mem::take(&mut worker.tasks).into_iter().rev() {
+            self.in_flight -= 1;
+            self.results.killed += 1;
+            self.queue.push_front(task);
+        }
+        self.dispatch(now);
+    }
+
+    /// The timeline's step for `now`, brought up to date.
+    fn step(&mut self, now: Time) -> &mut Step {
+        let standing = Step {
+            workers: self.billed,
+            waiting: self.queue.len() as u64,
+            ..Step::default()
+        };
+        let step = self.results.timeline.at(seconds(now), standing);
+        step.workers = step.workers.max(standing.workers);
+        step.waiting = step.waiting.max(standing.waiting);
+        step
+    }
+
+    pub fn finish(mut self, now: Time) -> Results {
+        let live = self
+            .workers
+            .iter()
+            .filter(|worker| worker.stage != Stage::Gone);
+        let worker_seconds = self.results.worker_seconds
+            + live
+                .map(|worker| now.since(worker.asked).as_secs_f64())
+                .sum::<f64>();
+        let late_after = self.world.late_after.as_secs_f64();
+        for &task in &self.queue {
+            self.waits[task] = f64::INFINITY;
+        }
+        let tasks = self.tasks.len().max(1) as f64;
+        let late = self.waits.iter().filter(|&&wait| wait > late_after).count() as f64 / tasks;
+        self.waits.sort_unstable_by(f64::total_cmp);
+        let wait = |share: f64| {
+            let rank = ((share * tasks).ceil() as usize).saturating_sub(1);
+            self.waits
+                .get(rank)
+                .map_or(0.0, |wait| wait.min(seconds(now)))
+        };
+        let least =
+            self.tasks.iter().map(|task| task.duration).sum::<f64>() / f64::from(self.world.slots);
+        let cost = worker_seconds / least.max(1e-6);
+        let timeline: Timeline = std::mem::take(&mut self.results.timeline);
+        Results {
+            tasks: self.tasks.len() as u64,
+            late,
+            unfinished: (self.tasks.len() - self.done) as u64,
+            wait_p50: wait(0.5),
+            wait_p95: wait(0.95),
+            wait_p99: wait(0.99),
+            wait_max: wait(1.0),
+            worker_seconds,
+            workers_started: self.workers.len() as u64,
+            seconds: seconds(now),
+            cost,
+            score: cost * (1.0 + 10.0 * (late + self.results.killed as f64 / tasks)),
+            timeline,
+            ..self.results
+        }
+    }
+}
