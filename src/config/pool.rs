@@ -142,6 +142,7 @@ fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
         auto.utilization &= unset("utilization");
         auto.warm_reserve &= unset("warm_reserve");
         auto.stabilization &= unset("stabilization");
+        auto.hold &= unset("hold");
         auto.drain &= unset("drain");
     }
 

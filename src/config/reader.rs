@@ -261,12 +261,12 @@ impl<'a> Field<'a> {
 
     /// The items of an array, or else the value itself.
     pub fn one_or_more(&self) -> Result<Vec<Self>> {
-        match self.array("") {
-            Ok(items) if items.is_empty() => {
+        match self.value.as_array() {
+            Some(items) if items.is_empty() => {
                 Err(self.error("is empty; give an item or remove the key"))
             }
-            Ok(items) => Ok(items),
-            Err(_) => Ok(vec![self.clone()]),
+            Some(_) => self.array(""),
+            None => Ok(vec![self.clone()]),
         }
     }
 

@@ -54,6 +54,7 @@ impl PoolHandle {
                         count: settings.initial,
                     },
                     trouble: None,
+                    tuned: None,
                 },
             }),
         }

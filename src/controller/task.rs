@@ -139,6 +139,7 @@ impl PoolTask {
         Explained {
             reason: decision.reason,
             trouble,
+            tuned: decision.tuned,
         }
     }
 
@@ -183,6 +184,7 @@ impl PoolTask {
             workers: decision.workers,
             inputs: decision.inputs,
             layers: decision.layers,
+            tuned: decision.tuned,
             limited_by: decision.limited_by,
             reason: reason.clone(),
             action,

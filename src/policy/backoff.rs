@@ -27,6 +27,7 @@ pub struct Streak {
 fn waits(cause: Setback) -> (u64, u64) {
     match cause {
         Setback::WorkersDying => (1_000, 60_000),
+        Setback::WorkUnclaimed => (10_000, 600_000),
         Setback::Provider(ErrorClass::Permanent) => (5_000, 60_000),
         Setback::Provider(ErrorClass::Conflict | ErrorClass::AtCapacity) => (200, 5_000),
         Setback::Provider(_) => (500, 30_000),

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::ops::Range;
 
 use serde::Serialize;
@@ -29,6 +30,7 @@ pub struct Decision {
     pub workers: Workers,
     pub inputs: Inputs,
     pub layers: Layers,
+    pub tuned: Option<Tuned>,
     pub limited_by: Option<Limit>,
     pub reason: Reason,
     /// A source or the provider is failing, or the workers are.
@@ -72,6 +74,42 @@ pub enum Layers {
         warm_reserve: f64,
         fast_path: u32,
     },
+}
+
+/// What `tuning = "auto"` has chosen. A key that the user set is `None`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct Tuned {
+    pub utilization: Option<f64>,
+    pub warm_reserve: Option<u32>,
+    pub stabilization_seconds: Option<u64>,
+    pub hold_seconds: Option<u64>,
+    pub drain_seconds: Option<u64>,
+}
+
+impl fmt::Display for Tuned {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let chosen = [
+            self.utilization
+                .map(|share| format!("utilization {share:.2}")),
+            self.warm_reserve
+                .map(|workers| format!("warm_reserve {workers}")),
+            self.stabilization_seconds
+                .map(|seconds| format!("stabilization {seconds}s")),
+            self.hold_seconds.map(|seconds| format!("hold {seconds}s")),
+            self.drain_seconds
+                .map(|seconds| format!("drain {seconds}s")),
+        ];
+        let chosen: Vec<_> = chosen.into_iter().flatten().collect();
+        write!(
+            f,
+            "auto-tuning chose {}",
+            if chosen.is_empty() {
+                "nothing".into()
+            } else {
+                chosen.join(", ")
+            }
+        )
+    }
 }
 
 /// What kept the count from being what the layers asked for.

@@ -16,7 +16,7 @@ mod tests;
 mod time;
 mod tracker;
 
-pub use decision::{Action, Decision, Inputs, Layers, Limit, Workers};
+pub use decision::{Action, Decision, Inputs, Layers, Limit, Tuned, Workers};
 pub use input::{Events, FleetView, Input, LaunchId, LaunchOutcome, Reading};
 pub use reason::{Reason, Setback};
 pub use settings::{Adaptable, Drain, Fallback, Model, Settings};

@@ -80,6 +80,14 @@ pub enum Reason {
         wanted: u32,
         left: Duration,
     },
+    WorthKeeping {
+        workers: u32,
+        left: Duration,
+    },
+    Expecting {
+        workers: u32,
+        period: Duration,
+    },
     Holding {
         wanted: u32,
         left: Duration,
@@ -100,6 +108,7 @@ pub enum Reason {
 pub enum Setback {
     Provider(ErrorClass),
     WorkersDying,
+    WorkUnclaimed,
 }
 
 impl Reason {
@@ -128,12 +137,18 @@ impl Reason {
             Self::BacklogUnknown { .. } => "backlog_unknown",
             Self::Deferred { .. } => "deferred",
             Self::Stabilizing { .. } => "stabilizing",
+            Self::WorthKeeping { .. } => "worth_keeping",
+            Self::Expecting { .. } => "expecting_burst",
             Self::Holding { .. } => "holding",
             Self::Draining { .. } => "draining",
             Self::Backoff {
                 cause: Setback::WorkersDying,
                 ..
             } => "workers_dying",
+            Self::Backoff {
+                cause: Setback::WorkUnclaimed,
+                ..
+            } => "orphaned_work",
             Self::Backoff { .. } => "provider_backoff",
         }
     }
@@ -188,7 +203,7 @@ impl fmt::Display for Reason {
                 tasks(waiting),
                 span(stuck)
             ),
-            Self::AwaitingReading => "a worker ended; reading the backlog before launching".into(),
+            Self::AwaitingReading => "reading the backlog before acting".into(),
             Self::ScaleOut {
                 from,
                 to,
@@ -252,6 +267,22 @@ impl fmt::Display for Reason {
                 workers(wanted),
                 span(left)
             ),
+            Self::WorthKeeping {
+                workers: count,
+                left,
+            } => format!(
+                "keeping {} for {} more: lately that many have been needed again soon enough to pay",
+                workers(count),
+                span(left)
+            ),
+            Self::Expecting {
+                workers: count,
+                period,
+            } => format!(
+                "keeping {} ready for a burst that comes every {}",
+                workers(count),
+                span(period)
+            ),
             Self::Holding { wanted, left } => format!(
                 "{} would do; holding for {} more after the last scale-out",
                 workers(wanted),
@@ -277,6 +308,7 @@ impl fmt::Display for Reason {
 impl fmt::Display for Setback {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::WorkUnclaimed => "a worker left work in flight that nobody holds",
             Self::WorkersDying => "workers end at once without doing work",
             Self::Provider(ErrorClass::Throttled { .. }) => "the provider is throttling calls",
             Self::Provider(ErrorClass::AtCapacity) => "the provider is at capacity",

@@ -43,6 +43,7 @@ pub struct Adaptable {
     pub utilization: bool,
     pub warm_reserve: bool,
     pub stabilization: bool,
+    pub hold: bool,
     pub drain: bool,
 }
 
@@ -51,6 +52,7 @@ impl Adaptable {
         utilization: true,
         warm_reserve: true,
         stabilization: true,
+        hold: true,
         drain: true,
     };
 }

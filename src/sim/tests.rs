@@ -196,7 +196,13 @@ fn every_task_is_done_and_the_invariants_hold_through_every_fault() {
         for (model, auto) in [
             (Model::Invoke, None),
             (Model::Fleet, None),
-            (Model::Fleet, Some(Adaptable::ALL)),
+            (
+                Model::Fleet,
+                Some(Adaptable {
+                    hold: false,
+                    ..Adaptable::ALL
+                }),
+            ),
         ] {
             let (world, settings) = World::benchmark(model);
             let (min, max) = (seed as u32 % 3 / 2, [6, 200][seed % 2]);
@@ -233,4 +239,55 @@ fn every_task_is_done_and_the_invariants_hold_through_every_fault() {
             );
         }
     }
+}
+
+fn auto_and_fixed(workload: Workload, adjust: impl Fn(&mut Adaptable)) -> [Results; 2] {
+    let (world, settings) = World::benchmark(Model::Fleet);
+    let mut keys = Adaptable::ALL;
+    adjust(&mut keys);
+    [Some(keys), None].map(|auto| {
+        run_muster(
+            &world,
+            &workload.tasks(5, None),
+            &Settings {
+                auto,
+                ..settings.clone()
+            },
+        )
+    })
+}
+
+#[test]
+fn auto_tuning_meets_recurring_bursts_with_ready_workers_and_idles_between_them() {
+    let [auto, fixed] = auto_and_fixed(Workload::Periodic, |_| ());
+    assert!(
+        auto.late < 0.1 && fixed.late > 0.3 && auto.cost < fixed.cost / 2.0,
+        "{} {}",
+        auto.score,
+        fixed.score
+    );
+}
+
+#[test]
+fn auto_tuning_keeps_a_worker_that_is_needed_again_often_enough() {
+    let [auto, fixed] = auto_and_fixed(Workload::Sparse, |_| ());
+    assert!(
+        auto.late < fixed.late / 3.0 && auto.cost < fixed.cost,
+        "{} {}",
+        auto.score,
+        fixed.score
+    );
+}
+
+#[test]
+fn auto_tuning_changes_nothing_once_every_key_is_set() {
+    let none = Adaptable {
+        utilization: false,
+        warm_reserve: false,
+        stabilization: false,
+        hold: false,
+        drain: false,
+    };
+    let [auto, fixed] = auto_and_fixed(Workload::Periodic, |keys| *keys = none);
+    assert_eq!(auto, fixed);
 }

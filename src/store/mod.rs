@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::ser::SerializeStruct;
 
-use crate::policy::{Inputs, Layers, Limit, Reason, Workers};
+use crate::policy::{Inputs, Layers, Limit, Reason, Tuned, Workers};
 
 /// Decisions kept for each pool. One is recorded only when something changes, so these go far back.
 const MAX_DECISIONS: usize = 1000;
@@ -22,24 +22,30 @@ pub struct Record {
     pub workers: Workers,
     pub inputs: Inputs,
     pub layers: Layers,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tuned: Option<Tuned>,
     pub limited_by: Option<Limit>,
     pub reason: Explained,
     pub action: Option<Call>,
     pub outcome: Outcome,
 }
 
-/// A reason, and the words of whatever is failing.
+/// A reason, with the words of whatever is failing and what auto-tuning chose.
 #[derive(Debug, Clone)]
 pub struct Explained {
     pub reason: Reason,
     pub trouble: Option<std::sync::Arc<str>>,
+    pub tuned: Option<Tuned>,
 }
 
 impl Explained {
     pub fn text(&self) -> String {
-        match &self.trouble {
-            Some(trouble) => format!("{} ({trouble})", self.reason),
-            None => self.reason.to_string(),
+        match (&self.trouble, self.tuned) {
+            (Some(trouble), _) => format!("{} ({trouble})", self.reason),
+            (None, Some(tuned)) if self.reason != Reason::Idle => {
+                format!("{}; {tuned}", self.reason)
+            }
+            _ => self.reason.to_string(),
         }
     }
 }

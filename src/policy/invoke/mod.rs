@@ -23,6 +23,8 @@ pub struct Invoke {
     ledger: Ledger,
     ceiling: Ceiling,
     backoff: Backoff,
+    /// Spaces out launches for work in flight that no worker picks up. It never delays any other.
+    orphans: Backoff,
     lifetime: Option<Duration>,
     /// `initial`, until it has been launched.
     initial: u32,
@@ -49,6 +51,7 @@ impl Invoke {
             ledger: Ledger::default(),
             ceiling: Ceiling::new(settings.max),
             backoff: Backoff::new(seed),
+            orphans: Backoff::new(seed),
             lifetime: None,
             initial: settings.initial,
             reading_due: now,
@@ -77,7 +80,12 @@ impl Invoke {
             .reading(now)
             .and_then(|reading| reading.in_flight)
             .unwrap_or(0);
-        if reason.is_none() && in_flight > 0 && pool.running() > 0 && self.ledger.len() == 0 {
+        if reason.is_none()
+            && in_flight > 0
+            && pool.running() > 0
+            && self.ledger.len() == 0
+            && now >= self.orphans.until()
+        {
             backlog = 1;
             reason = Some(Reason::Orphaned { in_flight });
         }
@@ -158,8 +166,15 @@ impl Invoke {
         if limit == Limit::Fallback {
             floor_reason
         } else if pool.source_failing(now) {
-            pool.unknown_backlog()
+            pool.unknown_backlog(now)
         } else if let Some(reason) = self.backoff.reason(now) {
+            reason
+        } else if self.stalls > 0 {
+            Reason::Stalled {
+                waiting,
+                stuck: now.since(pool.backlogged_since.unwrap_or(now).max(pool.last_progress)),
+            }
+        } else if let Some(reason) = self.orphans.reason(now).filter(|_| self.ledger.len() == 0) {
             reason
         } else if waiting + inputs.in_flight > 0 && self.ledger.len() > 0 {
             Reason::Covered {
@@ -183,7 +198,8 @@ impl Strategy for Invoke {
                 if events.match_failures > 0 && self.pool.backlogged_since.is_none() {
                     self.forget_departed(now, self.pool.running());
                 }
-                self.pool.note_events(now, events);
+                self.pool
+                    .note_events(now, events, !self.pool.sees_slots(now));
             }
             Input::Reading(reading) => {
                 if reading.waiting > 0 && self.pool.backlogged_since.is_none() {
@@ -191,6 +207,7 @@ impl Strategy for Invoke {
                 }
                 self.pool.note_reading(now, reading);
                 self.judge_young_end(now, &reading);
+                self.reinstate(now, &reading);
                 self.reading_due = now;
             }
             Input::PollFailed => {
@@ -230,6 +247,9 @@ impl Strategy for Invoke {
             self.pool.roster.add(now, count);
             self.pool.saturation.note_growth(now);
             self.initial = 0;
+            if matches!(wanted.reason, Some(Reason::Orphaned { .. })) {
+                self.orphans.fail(now, now, Setback::WorkUnclaimed);
+            }
         }
         if std::mem::take(&mut self.pool.wants_poll) {
             actions.push(Action::Poll);
@@ -245,6 +265,7 @@ impl Strategy for Invoke {
             self.pool.deadline(now),
             self.ceiling.deadline(now),
             self.backoff.until(),
+            self.orphans.until(),
             self.reading_due,
             next_expiry,
             next_review,
@@ -268,6 +289,7 @@ impl Strategy for Invoke {
                 replacement: wanted.replacement,
                 floor: wanted.floor,
             },
+            tuned: None,
             limited_by: held_back.map(|(limit, _)| limit),
             reason: reason.unwrap_or_else(|| self.at_rest(now)),
             degraded: self.pool.source_failing(now)

@@ -136,12 +136,13 @@ impl Invoke {
 
     /// A worker that ended young and cleanly did well, unless the work is all still there.
     pub(super) fn judge_young_end(&mut self, now: Time, reading: &Reading) {
+        if reading.in_flight == Some(0) {
+            self.orphans.succeed();
+        }
         let Some(launch) = self.ended_young else {
             return;
         };
-        let work_remains =
-            reading.waiting > 0 || (reading.in_flight > Some(0) && self.ledger.len() == 0);
-        if !work_remains || self.pool.last_progress > launch.at {
+        if reading.waiting == 0 || self.pool.last_progress > launch.at {
             self.note_success(launch);
         } else if reading.as_of > launch.at {
             self.backoff.fail(now, launch.at, Setback::WorkersDying);
@@ -151,6 +152,24 @@ impl Invoke {
         self.ended_young = None;
     }
 
+    /// More work in flight than the roster can hold shows that written-off workers were only slow.
+    pub(super) fn reinstate(&mut self, now: Time, reading: &Reading) {
+        if self.ledger.len() == self.pool.roster.total() {
+            return;
+        }
+        let working = self
+            .pool
+            .settings
+            .workers_for(reading.in_flight.unwrap_or(0));
+        let unexplained = working.saturating_sub(self.pool.ready(now));
+        for id in self.pick(unexplained, |launch| {
+            launch.standing == Standing::WrittenOff
+        }) {
+            self.ledger.set(id, Some(Standing::Attached));
+            self.pool.roster.adopt(1);
+        }
+    }
+
     /// Ends a back-off once a launch made after it has lasted.
     pub(super) fn review_backoff(&mut self, now: Time) -> Time {
         let Some(streak) = self.backoff.streak() else {
@@ -158,7 +177,7 @@ impl Invoke {
         };
         let trial = match streak.cause {
             Setback::WorkersDying => self.pool.learned.startup + INFANCY,
-            Setback::Provider(_) => PROMPT,
+            _ => PROMPT,
         };
         let verdict = match self.trial_launch() {
             Some(launch) => launch.at + trial,
@@ -221,7 +240,7 @@ impl Invoke {
                 (true, None) => Time::NEVER,
             };
             if end <= now {
-                expired.push((id, launch.standing.is_reported()));
+                expired.push((id, launch));
             } else if launch.at + life > now {
                 next = next.min(launch.at + life);
                 break;
@@ -229,11 +248,15 @@ impl Invoke {
                 next = next.min(end);
             }
         }
-        for (id, unanswered) in expired {
+        for (id, launch) in expired {
             self.restate(id, None);
-            if unanswered {
+            if launch.standing.is_reported() {
                 actions.push(Action::Abandon(id));
                 self.reclaim_tasks(now);
+                // It may never have come up, and with no source nothing else would show its tasks.
+                if self.pool.settings.poll.is_none() && !launch.spare && self.pool.waiting() == 0 {
+                    self.pool.demand.requeue(now, 1);
+                }
             } else {
                 self.drop_displaced(now);
             }

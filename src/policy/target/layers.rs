@@ -14,26 +14,42 @@ impl Sum {
     /// With 6 tasks a second of 2 s each, 4 slots and a utilization of 0.75, feedforward is 4.
     /// 96 waiting tasks are 192 slot-seconds, and over a start-up of 20 s and a target of 4 s they
     /// add 2. With a warm reserve of 1, the count is 7.
-    pub fn of(settings: &Settings, demand: &Inputs, traffic: bool) -> Self {
-        if !traffic {
-            return Self::default();
-        }
+    ///
+    /// `turning_over` says that tasks are seen to finish at about the task time.
+    pub fn of(settings: &Settings, demand: &Inputs, turning_over: bool) -> Self {
         let slots = f64::from(settings.slots);
         let (waiting, in_flight) = (demand.waiting as f64, demand.in_flight as f64);
+        let (task_time, startup) = (demand.task_time_seconds, demand.startup_seconds);
+        let reserve = f64::from(settings.warm_reserve);
 
-        let steady = demand.arrival_rate * demand.task_time_seconds / settings.utilization;
-        let feedforward = steady.max(in_flight);
+        // A ripple of short tasks will be gone before a new worker is up. It may use the reserve.
+        let steady = demand.arrival_rate * task_time / settings.utilization;
+        let lasting = in_flight
+            * if turning_over {
+                (-startup / task_time).exp()
+            } else {
+                1.0
+            };
+        let feedforward = steady.max(lasting);
 
         // Workers that come up after the backlog has gone are pure cost, so it is spread over the
         // time that they take to come as well. The result is a total: starting workers are in it.
-        let horizon = demand.startup_seconds + settings.wait_target.as_secs_f64();
-        let to_clear = waiting * (demand.task_time_seconds / horizon).min(1.0);
+        let horizon = startup + settings.wait_target.as_secs_f64();
         let without_a_slot = (waiting + in_flight - feedforward).max(0.0);
+        let backlog = (waiting * (task_time / horizon).min(1.0)).min(without_a_slot);
 
         Self {
-            feedforward: feedforward / slots,
-            backlog: to_clear.min(without_a_slot) / slots,
-            warm_reserve: settings.warm_reserve.into(),
+            feedforward: feedforward.max(in_flight - backlog - reserve * slots) / slots,
+            backlog: backlog / slots,
+            warm_reserve: reserve,
+        }
+    }
+
+    /// Raises the warm reserve until the count is at least `workers`.
+    pub fn at_least(self, workers: u32) -> Self {
+        Self {
+            warm_reserve: self.warm_reserve + f64::from(workers.saturating_sub(self.count(1))),
+            ..self
         }
     }
 

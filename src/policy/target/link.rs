@@ -12,6 +12,9 @@ use crate::policy::{Action, FleetView, Setback, Time};
 /// be changing at once within Cloud Run's 3,000 reads a minute.
 const WATCH_EVERY: Duration = Duration::from_secs(1);
 
+/// Long enough for workers that die at once to have done so.
+const PROBATION: Duration = Duration::from_secs(5);
+
 #[derive(Debug)]
 pub struct Link {
     /// The fleet as it was last read or written. `None` until the first read.
@@ -30,6 +33,8 @@ pub struct Link {
     /// A write has been accepted and not yet seen to succeed or fail.
     unconfirmed: bool,
     read_failed: bool,
+    /// After a failed rollout, a fleet that looks well is not believed before this.
+    on_probation: Time,
 }
 
 impl Link {
@@ -45,6 +50,7 @@ impl Link {
             refused: None,
             unconfirmed: false,
             read_failed: false,
+            on_probation: now,
         }
     }
 
@@ -109,11 +115,12 @@ impl Link {
         if let Some(class) = fleet.failure {
             if std::mem::take(&mut self.unconfirmed) || self.backoff.streak().is_none() {
                 self.note_refusal(now, fleet.count, class);
+                self.on_probation = self.backoff.until() + PROBATION;
             }
         } else if !fleet.changing {
             self.unconfirmed = false;
             self.note_achieved(now, fleet.count);
-            if fleet.count == desired {
+            if fleet.count == desired && now >= self.on_probation {
                 self.backoff.succeed();
             }
         }

@@ -1,23 +1,33 @@
 //! The target strategy: keep a fleet at the count that its demand needs.
 
+mod auto;
 mod layers;
 mod link;
+mod shrink;
 mod window;
 
+use std::time::Duration;
+
+use self::auto::{Auto, Expected};
 use self::layers::Sum;
 use self::link::Link;
 use self::window::PeakWindow;
 use super::time::earliest;
 use super::tracker::Tracker;
 use super::{
-    Action, Decision, Drain, FleetView, Input, Inputs, Layers, Limit, Reason, Settings, Strategy,
-    Time, Workers,
+    Action, Decision, FleetView, Input, Inputs, Layers, Limit, Reason, Settings, Strategy, Time,
+    Workers,
 };
+
+/// A run of match failures is broken by a gap of this length, and believed once it has lasted this long.
+const FAILURE_GAP: Duration = Duration::from_secs(10);
+const FAILURES_PERSIST: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub struct Target {
     pool: Tracker,
     link: Link,
+    auto: Option<Auto>,
     desired: u32,
     wanted_lately: PeakWindow,
     next_periodic: Time,
@@ -25,10 +35,14 @@ pub struct Target {
     fast_path: Option<u32>,
     /// A match failure has come since the last decision.
     new_failure: bool,
+    /// The first and the latest of an unbroken run of match failures.
+    failing: (Time, Time),
     cooldown_until: Time,
     last_scale_out: Option<Time>,
     /// Since when only work in flight has kept the pool from shrinking.
     draining_since: Option<Time>,
+    /// Since when work in flight has kept the provider's count above `desired`.
+    surplus_since: Option<Time>,
     /// Why `desired` last changed, until the provider has accepted it.
     unwritten: Option<Reason>,
 }
@@ -63,11 +77,14 @@ impl Target {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         Self {
             link: Link::new(settings.max, now, seed),
+            auto: settings.auto.map(Auto::new),
             desired: settings.initial,
             wanted_lately: PeakWindow::default(),
             next_periodic: now,
             fast_path: None,
             new_failure: false,
+            failing: (now, now),
+            surplus_since: None,
             cooldown_until: now,
             last_scale_out: None,
             draining_since: None,
@@ -82,7 +99,15 @@ impl Target {
             .last_traffic
             .is_some_and(|at| now < at + self.pool.settings.interval);
         let traffic = lately || demand.waiting + demand.in_flight > 0;
-        Sum::of(&self.pool.settings, demand, traffic)
+        let sum = match traffic {
+            true => Sum::of(&self.pool.settings, demand, self.pool.turning_over(now)),
+            false => Sum::default(),
+        };
+        sum.at_least(self.expected(now).map_or(0, |burst| burst.workers))
+    }
+
+    fn expected(&self, now: Time) -> Option<Expected> {
+        self.auto.as_ref()?.expected(now, self.pool.learned.startup)
     }
 
     fn count(&self, sum: Sum) -> u32 {
@@ -110,6 +135,21 @@ impl Target {
         )
     }
 
+    /// With no source, only match failures that go on and on can show that the task time is too low.
+    /// One alone is not taken to mean that every slot is busy: a sender that reports each task as a
+    /// failure would ratchet the fleet up to `max`.
+    fn failures_persist(&mut self, now: Time) -> bool {
+        let (since, latest) = self.failing;
+        let since = if now.since(latest) > FAILURE_GAP {
+            now
+        } else {
+            since.max(self.last_scale_out.unwrap_or(since))
+        };
+        self.failing = (since, now);
+        self.pool.settings.poll.is_none()
+            && now.since(since) > self.pool.learned.startup + FAILURES_PERSIST
+    }
+
     fn set_desired(&mut self, count: u32, reason: Reason) {
         self.desired = count;
         self.unwritten = Some(reason);
@@ -126,7 +166,8 @@ impl Target {
     ) -> Verdict {
         let fast = self.fast_path.is_some() && now >= self.cooldown_until;
         let below_floor = self.desired < self.pool.floor(now).0.min(count);
-        if !(fast || below_floor || now >= self.next_periodic) {
+        let expected = self.expected(now).filter(|burst| burst.workers >= count);
+        if !(fast || below_floor || expected.is_some() || now >= self.next_periodic) {
             let until = match self.fast_path {
                 Some(_) => self.cooldown_until.min(self.next_periodic),
                 None => self.next_periodic,
@@ -141,75 +182,17 @@ impl Target {
             self.cooldown_until =
                 now + self.pool.settings.event_cooldown(self.pool.learned.startup);
         }
-        let verdict = bound.unwrap_or(Verdict::free(Reason::ScaleOut {
+        let reason = Reason::ScaleOut {
             from: self.desired,
             to: count,
             waiting: demand.waiting,
             in_flight: demand.in_flight,
-        }));
+        };
+        let verdict = bound.unwrap_or(Verdict::free(expected.map_or(reason, Expected::reason)));
         self.set_desired(count, verdict.reason);
         self.last_scale_out = Some(now);
         self.pool.saturation.note_growth(now);
         verdict
-    }
-
-    /// Scales in once the lower count has stood, the hold has passed, and work in flight has drained.
-    fn scale_in(&mut self, now: Time, wanted: u32, in_flight: u64) -> Verdict {
-        let settings = &self.pool.settings;
-        let (peak, peak_ends) = self.wanted_lately.peak(now, settings.stabilization);
-        let hold = settings.hold(self.pool.learned.startup);
-        let hold_ends = self.last_scale_out.map_or(now, |at| at + hold);
-        let draining_since = self.draining_since.take().unwrap_or(now);
-
-        if !self.pool.backlog_known(now) {
-            return Verdict::limited(
-                Limit::UnknownBacklog,
-                self.pool.unknown_backlog(),
-                Time::NEVER,
-            );
-        }
-        if peak >= self.desired && peak_ends >= hold_ends {
-            let reason = Reason::Stabilizing {
-                wanted,
-                left: peak_ends.since(now),
-            };
-            return Verdict::limited(Limit::Stabilization, reason, peak_ends);
-        }
-        if now < hold_ends {
-            let reason = Reason::Holding {
-                wanted,
-                left: hold_ends.since(now),
-            };
-            return Verdict::limited(Limit::Hold, reason, hold_ends);
-        }
-        let (from, to) = (self.desired, peak);
-        let drain_ends = match settings.drain {
-            Drain::For(drain) => Some(draining_since + drain),
-            Drain::Forever => None,
-        };
-        let reason = if in_flight == 0 {
-            Reason::ScaleIn { from, to }
-        } else if drain_ends.is_some_and(|at| now >= at) {
-            Reason::DrainExpired {
-                from,
-                to,
-                in_flight,
-            }
-        } else {
-            self.draining_since = Some(draining_since);
-            let left = drain_ends.map(|at| at.since(now));
-            let reason = Reason::Draining {
-                wanted: to,
-                in_flight,
-                left,
-            };
-            return Verdict::limited(Limit::Drain, reason, drain_ends.unwrap_or(Time::NEVER));
-        };
-        self.set_desired(to, reason);
-        Verdict {
-            until: peak_ends,
-            ..Verdict::free(reason)
-        }
     }
 
     /// Moves `desired`, or says why it stays.
@@ -260,9 +243,10 @@ impl Target {
             return self.scale_in(now, count, demand.in_flight.max(running));
         }
         self.draining_since = None;
-        bound.unwrap_or(Verdict::free(match self.desired {
-            0 => Reason::Idle,
-            workers => Reason::Covered {
+        bound.unwrap_or(Verdict::free(match (self.desired, self.expected(now)) {
+            (0, _) => Reason::Idle,
+            (workers, Some(burst)) if burst.workers >= workers => burst.reason(),
+            (workers, _) => Reason::Covered {
                 waiting: demand.waiting,
                 in_flight: demand.in_flight,
                 workers,
@@ -294,17 +278,26 @@ impl Target {
     }
 
     /// Gives the link its turn, and says why if that is the more pressing news.
-    fn call_provider(&mut self, now: Time, verdict: &mut Verdict) -> Option<Action> {
+    fn call_provider(
+        &mut self,
+        now: Time,
+        in_flight: u64,
+        verdict: &mut Verdict,
+    ) -> Option<Action> {
         let found = self.link.fleet.map(|fleet| fleet.count);
         if found == Some(self.desired) {
             self.unwritten = None;
         }
-        // Undoing somebody's scale-out is a shrink like any other: not on unknown data.
-        let may_write = self.pool.backlog_known(now)
-            || found
-                .is_some_and(|found| found <= self.desired || found > self.link.ceiling.at(now));
-        let action = self.link.call(now, may_write.then_some(self.desired));
-        if let (Some(Action::Resize(desired)), Some(found)) = (&action, found) {
+        let postponed = found.and_then(|found| self.postpone_shrink(now, found, in_flight));
+        let action = self
+            .link
+            .call(now, postponed.is_none().then_some(self.desired));
+        if let Some(postponed) = postponed {
+            *verdict = Verdict {
+                until: postponed.until.min(verdict.until),
+                ..postponed
+            };
+        } else if let (Some(Action::Resize(desired)), Some(found)) = (&action, found) {
             verdict.reason = self.unwritten.unwrap_or(Reason::Correct {
                 found,
                 desired: *desired,
@@ -323,7 +316,8 @@ impl Strategy for Target {
         self.pool.advance(now);
         match input {
             Input::Events(events) => {
-                self.pool.note_events(now, events);
+                let believe = events.match_failures > 0 && self.failures_persist(now);
+                self.pool.note_events(now, events, believe);
                 let no_slot = events.enqueued > 0
                     && self.pool.waiting() > self.pool.demand.shadow.free_slots();
                 self.new_failure |= events.match_failures > 0 || no_slot;
@@ -360,6 +354,9 @@ impl Strategy for Target {
 
     fn decide(&mut self, now: Time) -> Decision {
         self.pool.advance(now);
+        if let Some(auto) = &mut self.auto {
+            auto.adapt(now, &mut self.pool, self.desired);
+        }
         let demand = self.pool.inputs(now);
         let sum = self.sum(now, &demand);
         if std::mem::take(&mut self.new_failure) {
@@ -376,7 +373,7 @@ impl Strategy for Target {
             self.next_periodic = now + interval;
         }
 
-        let mut actions = Vec::from_iter(self.call_provider(now, &mut verdict));
+        let mut actions = Vec::from_iter(self.call_provider(now, demand.in_flight, &mut verdict));
         if std::mem::take(&mut self.pool.wants_poll) {
             actions.push(Action::Poll);
         }
@@ -389,6 +386,9 @@ impl Strategy for Target {
                 .last_traffic
                 .map_or(Time::NEVER, |at| at + interval),
             self.link.deadline(now),
+            self.auto.as_ref().map_or(Time::NEVER, |auto| {
+                auto.deadline(now, self.pool.learned.startup)
+            }),
         ];
         Decision {
             actions,
@@ -406,6 +406,10 @@ impl Strategy for Target {
                 warm_reserve: sum.warm_reserve,
                 fast_path,
             },
+            tuned: self
+                .auto
+                .as_ref()
+                .map(|auto| auto.chosen(now, &self.pool, sum.warm_reserve)),
             limited_by: verdict.limit,
             reason: verdict.reason,
             degraded: self.pool.source_failing(now) || self.link.backoff.streak().is_some(),

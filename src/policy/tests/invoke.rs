@@ -341,3 +341,56 @@ fn a_queue_that_reports_its_rate_limit_gets_no_more_workers() {
     rig.more.rate_limited = false;
     assert_eq!(rig.run(1.0).launched(), 100);
 }
+
+#[test]
+fn work_in_flight_that_no_worker_picks_up_is_tried_rarely_and_delays_nothing_else() {
+    let mut rig = pool(long_tasks);
+    rig.instant = Some(LaunchOutcome::Finished);
+    assert!(rig.set(0, 1).run(600.0).launched() < 9, "{:?}", rig.calls);
+    rig.instant = None;
+    assert_eq!(rig.set(40, 1).miss(40).live.len(), 10);
+}
+
+#[test]
+fn a_match_failure_beside_slots_that_a_fresh_reading_shows_free_asks_for_a_poll() {
+    let mut rig = pool(long_tasks);
+    rig.set(1, 0).miss(1).run(0.5).set(0, 1).run(20.0);
+    assert_eq!(rig.miss(1).last().actions, [Action::Poll]);
+}
+
+#[test]
+fn workers_that_were_only_slow_are_reinstated() {
+    let mut rig = pool(long_tasks);
+    rig.set(4, 0).run(16.5).set(0, 8).run(1.0);
+    assert_eq!(
+        rig.last().workers,
+        Workers {
+            starting: 0,
+            ready: 2,
+            draining: 0
+        }
+    );
+}
+
+#[test]
+fn with_no_source_a_launch_that_never_answers_is_made_again() {
+    let mut rig = pool(|settings| settings.poll = None);
+    rig.tell(Input::Limits {
+        lifetime: Some(secs(3.0)),
+        workers: None,
+    });
+    assert_eq!(
+        rig.miss(1).run(40.0).calls,
+        [(0.0, 1, "launch"), (34.0, 1, "launch")]
+    );
+}
+
+#[test]
+fn a_backlog_that_drains_at_its_own_pace_never_gets_more_slots_than_it_had_tasks() {
+    let mut rig = pool(|settings| settings.max = 5000);
+    for second in 0..12 {
+        rig.backlog = Some((400 - 4 * second, None));
+        rig.run(1.0);
+    }
+    assert!(rig.launched() <= 400, "{:?}", rig.calls);
+}

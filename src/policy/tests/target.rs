@@ -274,3 +274,43 @@ fn an_empty_backlog_with_a_dispatch_rate_is_not_idle() {
     (rig.backlog, rig.more.throughput) = (Some((0, None)), 5.0);
     assert_eq!(rig.run(3600.0).calls, []);
 }
+
+#[test]
+fn a_sender_that_reports_every_task_as_a_failure_does_not_ratchet_the_fleet_up() {
+    let mut polled = fleet(|settings| settings.slots = 4);
+    let mut unpolled = fleet(|settings| (settings.slots, settings.poll) = (4, None));
+    for _ in 0..50 {
+        polled.miss(1).run(2.0);
+        unpolled.miss(4).run(420.0 / 2.0);
+    }
+    assert_eq!((polled.counts(), unpolled.counts()), (vec![2], vec![2]));
+}
+
+#[test]
+fn with_no_source_failures_that_go_on_are_believed_over_the_task_time() {
+    let mut rig = fleet(|settings| (settings.slots, settings.poll) = (4, None));
+    for _ in 0..100 {
+        rig.miss(1).run(2.0);
+    }
+    assert_eq!(rig.counts(), [2, 4, 6, 8]);
+}
+
+#[test]
+fn a_scale_in_that_was_throttled_waits_again_for_work_that_has_come_since() {
+    let mut rig = Rig::found(Model::Fleet, 5, |settings| {
+        (
+            settings.slots,
+            settings.min,
+            settings.warm_reserve,
+            settings.drain,
+        ) = (5, 1, 0, Drain::Forever);
+    });
+    rig.refusals.push_back(ErrorClass::Throttled {
+        retry_after: Some(secs(10.0)),
+    });
+    assert_eq!(
+        (rig.run(302.0).set(0, 5).run(600.0).fleet, rig.code()),
+        (5, "draining")
+    );
+    assert_eq!(rig.set(0, 0).run(1.0).fleet, 1);
+}

@@ -28,8 +28,6 @@ pub struct Demand {
     /// Tasks that a reading showed waiting before any event announced them, and until when their
     /// events are expected.
     unannounced: (u64, Time),
-    /// A match failure since the last reading showed that every slot is taken.
-    pub known_full: bool,
 }
 
 /// A whole reading, as it was understood.
@@ -63,7 +61,14 @@ pub struct Step {
 
 impl Demand {
     /// Takes in events. Returns how many were taken for tasks that a reading had already counted.
-    pub fn announce(&mut self, now: Time, events: Events, task_time: Duration) -> u64 {
+    /// With `believe`, a match failure shows that every slot is taken, whatever the shadow thinks.
+    pub fn announce(
+        &mut self,
+        now: Time,
+        events: Events,
+        task_time: Duration,
+        believe: bool,
+    ) -> u64 {
         let mut news = events;
         for count in [&mut news.match_failures, &mut news.enqueued] {
             let known = (*count).min(self.unannounced.0);
@@ -72,14 +77,20 @@ impl Demand {
         }
         // If the last reading already had tasks waiting, a match failure says nothing new of the
         // workers: the slots that look free may belong to some that are late in starting.
-        if news.match_failures > 0 && self.last.is_none_or(|seen| seen.reading.waiting == 0) {
+        if believe
+            && news.match_failures > 0
+            && self.last.is_none_or(|seen| seen.reading.waiting == 0)
+        {
             self.shadow.occupy(now, self.shadow.free_slots(), task_time);
-            self.known_full = true;
         }
         self.shadow.occupy(now, news.matched, task_time);
         self.requeue(now, news.queued());
         self.heard = self.heard.merged(news);
         events.total() - news.total()
+    }
+
+    pub fn queued_since_reading(&self) -> u64 {
+        self.heard.queued()
     }
 
     /// Adds tasks to those waiting.
@@ -145,7 +156,11 @@ impl Demand {
         let moved = reading.waiting != expected || flight_changed;
 
         let believed = self.shadow.waiting + self.shadow.running();
-        let busy = self.correct_shadow(now, reading, moved, task_time, turning_over);
+        // A backlog that grew unannounced hides how many tasks were taken from it.
+        let most_taken = expected
+            .checked_sub(reading.waiting)
+            .map_or(MAX_TASKS, |taken| taken + heard.matched);
+        let busy = self.correct_shadow(now, reading, most_taken, task_time, turning_over);
         let raised = (self.shadow.waiting + self.shadow.running()).saturating_sub(believed);
 
         let growth =
@@ -158,7 +173,7 @@ impl Demand {
         // A stale source shows announced tasks late. The shadow has them already, so is not raised.
         let unheard = unheard.min(raised);
         self.note_unheard(now, &reading, unheard);
-        self.known_full = false;
+
         self.last = Some(Seen {
             at: now,
             reading,
@@ -182,7 +197,7 @@ impl Demand {
         &mut self,
         now: Time,
         reading: Reading,
-        moved: bool,
+        most_taken: u64,
         task_time: Duration,
         turning_over: bool,
     ) -> u64 {
@@ -204,19 +219,18 @@ impl Demand {
             return in_flight;
         }
 
-        // The source cannot see work in flight. Tasks that wait suggest that every slot is taken.
-        // But a backlog that has not moved at all is no sign that a new worker took anything.
-        let busy_before = self.last.map_or(0, |seen| seen.busy).min(shadow.slots());
+        // The source cannot see work in flight. Tasks that wait suggest that every slot is taken,
+        // but no more slots can have filled than tasks have left the backlog.
+        let most_busy = (self.last.map_or(0, |seen| seen.busy) + most_taken).min(shadow.slots());
         if shadow.waiting > believed {
-            let running = if moved { shadow.slots() } else { busy_before };
-            shadow.set_running(running, now + task_time);
+            shadow.set_running(most_busy, now + task_time);
         } else {
             shadow.occupy(now, believed - shadow.waiting, task_time);
         }
-        if moved || reading.waiting == 0 {
+        if reading.waiting == 0 {
             shadow.running()
         } else {
-            busy_before
+            shadow.running().min(most_busy)
         }
     }
 

@@ -7,6 +7,8 @@ use crate::policy::{Settings, Time};
 
 /// The shortest span over which arrivals are averaged.
 const RATE_MEMORY: Duration = Duration::from_secs(30);
+/// A few tasks at once are not yet a stream, so a rate is taken over at least this, and four task times.
+const YOUNGEST_STREAM: Duration = Duration::from_secs(5);
 /// About this many finished tasks make up the task time, so one odd task hardly moves it.
 const TASK_MEMORY: f64 = 200.0;
 /// The configured task time weighs as this many tasks, so one short task does not replace it.
@@ -19,9 +21,13 @@ const LONGEST: Duration = Duration::from_secs(86_400);
 pub struct Learned {
     pub task_time: Duration,
     pub startup: Duration,
-    /// Tasks a second, as of `rate_at`.
+    /// All that have arrived, heard or not. It wraps.
+    pub arrivals: u64,
+    /// Tasks a second over the whole memory, as of `rate_at`.
     rate: f64,
     rate_at: Time,
+    /// When tasks began to come, after the last long silence.
+    stream_began: Time,
     guess_seconds: f64,
     busy_seconds: f64,
     finished: f64,
@@ -35,6 +41,8 @@ impl Learned {
             startup: settings.startup,
             rate: 0.0,
             rate_at: now,
+            arrivals: 0,
+            stream_began: now,
             guess_seconds: settings.task_time.as_secs_f64(),
             busy_seconds: 0.0,
             finished: 0.0,
@@ -47,19 +55,37 @@ impl Learned {
         RATE_MEMORY.max(self.task_time * 2).as_secs_f64()
     }
 
+    /// Tasks a second. A stream that began 10 s ago is averaged over those 10 s, not over the silence too.
     pub fn arrival_rate(&self, now: Time) -> f64 {
+        let age = now
+            .since(self.stream_began)
+            .max(YOUNGEST_STREAM)
+            .max(self.task_time * 4);
+        self.faded_rate(now) / (1.0 - (-age.as_secs_f64() / self.rate_memory()).exp())
+    }
+
+    fn faded_rate(&self, now: Time) -> f64 {
         self.rate * (-now.since(self.rate_at).as_secs_f64() / self.rate_memory()).exp()
     }
 
     pub fn note_arrivals(&mut self, now: Time, tasks: u64) {
-        self.rate = self.arrival_rate(now) + tasks as f64 / self.rate_memory();
+        if tasks == 0 {
+            return;
+        }
+        if self.rate == 0.0 || now.since(self.rate_at).as_secs_f64() > 2.0 * self.rate_memory() {
+            self.stream_began = now;
+        }
+        self.arrivals = self.arrivals.wrapping_add(tasks);
+        self.rate = self.faded_rate(now) + tasks as f64 / self.rate_memory();
         self.rate_at = now;
     }
 
     /// Tasks arrive at least as fast as the queue says that it hands them out.
     pub fn note_throughput(&mut self, now: Time, rate: f64) {
         if rate > 0.0 {
-            self.rate = self.arrival_rate(now).max(rate.min(1e12));
+            self.rate = self.faded_rate(now).max(rate.min(1e12));
+            // The queue has done the averaging.
+            self.stream_began = Time::ORIGIN;
             self.rate_at = now;
         }
     }

@@ -9,7 +9,7 @@ mod shadow;
 
 use std::time::Duration;
 
-use self::demand::{Demand, Step};
+use self::demand::{Demand, Seen, Step};
 use self::learned::Learned;
 use self::roster::Roster;
 use self::saturation::{Saturation, Snapshot};
@@ -86,12 +86,17 @@ impl Tracker {
         }
     }
 
-    pub fn note_events(&mut self, now: Time, events: Events) {
+    /// With `believe`, a match failure shows that every slot is taken. Without, a poll is to settle it.
+    pub fn note_events(&mut self, now: Time, events: Events, believe: bool) {
         let events = events.merged(Events::default());
         if events.total() == 0 {
             return;
         }
-        let counted_before = self.demand.announce(now, events, self.learned.task_time);
+        self.wants_poll |=
+            !believe && events.match_failures > 0 && self.demand.shadow.free_slots() > 0;
+        let counted_before = self
+            .demand
+            .announce(now, events, self.learned.task_time, believe);
         self.wants_poll |= counted_before > 0;
         self.learned
             .note_arrivals(now, events.total() - counted_before);
@@ -235,6 +240,14 @@ impl Tracker {
         (!self.source_failing(now)).then_some(seen.reading)
     }
 
+    /// Whether a poll can tell, at once, if any slot is free.
+    pub fn sees_slots(&self, now: Time) -> bool {
+        let is_fresh = |seen: Seen| seen.at.since(seen.reading.as_of) < Duration::from_secs(1);
+        self.reading(now)
+            .is_some_and(|reading| reading.in_flight.is_some())
+            && self.demand.last.is_some_and(is_fresh)
+    }
+
     /// A pool with no source knows all that it ever will.
     pub fn backlog_known(&self, now: Time) -> bool {
         self.settings.poll.is_none() || self.reading(now).is_some()
@@ -244,9 +257,13 @@ impl Tracker {
         self.failed_polls > 0 || now >= self.reading_expires()
     }
 
-    pub fn unknown_backlog(&self) -> Reason {
-        Reason::BacklogUnknown {
-            failed_polls: self.failed_polls,
+    pub fn unknown_backlog(&self, now: Time) -> Reason {
+        if self.source_failing(now) {
+            Reason::BacklogUnknown {
+                failed_polls: self.failed_polls,
+            }
+        } else {
+            Reason::AwaitingReading
         }
     }
 
@@ -285,12 +302,11 @@ impl Tracker {
                 in_flight: Some(in_flight),
                 ..
             }) => {
-                let full = if self.demand.known_full {
-                    self.demand.shadow.slots()
-                } else {
-                    0
-                };
-                (waiting.max(self.waiting()), in_flight.max(full))
+                // Tasks that the shadow has begun since the reading must be counted as one or the other.
+                let unread = (self.waiting() + self.running())
+                    .saturating_sub(in_flight)
+                    .min(waiting + self.demand.queued_since_reading());
+                (waiting.max(self.waiting()).max(unread), in_flight)
             }
             Some(reading) => (
                 self.waiting(),

@@ -41,7 +41,7 @@ struct Window {
     slot_seconds: f64,
     first_slots: f64,
     taken: f64,
-    heard: bool,
+    hidden_arrivals: bool,
 }
 
 impl Window {
@@ -137,15 +137,15 @@ impl Saturation {
         window.seconds += seconds;
         window.slot_seconds += slots * seconds;
         window.taken += step.taken;
-        window.heard |= step.heard > 0;
+        window.hidden_arrivals |= step.unheard > 0;
         if window.seconds < SHORTEST_WINDOW.max(pool.lag).as_secs_f64()
             || window.taken < FEWEST_TASKS
         {
             return;
         }
         let window = *window;
-        // However long tasks are, a new slot takes one. That shows only if arrivals are heard.
-        let unfilled = window.heard && slots - window.first_slots > 2.0 * window.taken;
+        // However long tasks are, a new slot takes one. Arrivals that are not heard can hide that.
+        let unfilled = !window.hidden_arrivals && slots - window.first_slots > 1.5 * window.taken;
         // After three turns of every slot, the rate is that of the work and not of filling new slots.
         if !unfilled && window.taken < 3.0 * slots {
             return self.lift_if_faster(&window);
