@@ -45,6 +45,20 @@ impl Sum {
         }
     }
 
+    /// A backlog that has outlasted a start-up is no blip, and each second of it makes more tasks late.
+    /// This doubles the workers for it, as a reserve, but still to no more than a slot for each task.
+    pub fn hurried(self, settings: &Settings, demand: &Inputs) -> Self {
+        let for_all = (demand.waiting + demand.in_flight) as f64 / f64::from(settings.slots);
+        let more = self
+            .backlog
+            .min(for_all - self.feedforward - self.backlog)
+            .max(0.0);
+        Self {
+            warm_reserve: self.warm_reserve + more.round(),
+            ..self
+        }
+    }
+
     /// Raises the warm reserve until the count is at least `workers`.
     pub fn at_least(self, workers: u32) -> Self {
         Self {

@@ -103,6 +103,15 @@ impl Target {
             true => Sum::of(&self.pool.settings, demand, self.pool.turning_over(now)),
             false => Sum::default(),
         };
+        let behind = self
+            .pool
+            .backlogged_since
+            .is_some_and(|since| now.since(since) > self.pool.learned.startup);
+        let sum = if behind && self.auto.as_ref().is_some_and(Auto::may_hurry) {
+            sum.hurried(&self.pool.settings, demand)
+        } else {
+            sum
+        };
         sum.at_least(self.expected(now).map_or(0, |burst| burst.workers))
     }
 

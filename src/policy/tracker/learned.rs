@@ -7,7 +7,7 @@ use crate::policy::{Settings, Time};
 
 /// The shortest span over which arrivals are averaged.
 const RATE_MEMORY: Duration = Duration::from_secs(30);
-/// A few tasks at once are not yet a stream, so a rate is taken over at least this, and four task times.
+/// A few tasks at once are not yet a stream, so a rate is taken over at least this, and two task times.
 const YOUNGEST_STREAM: Duration = Duration::from_secs(5);
 /// About this many finished tasks make up the task time, so one odd task hardly moves it.
 const TASK_MEMORY: f64 = 200.0;
@@ -50,9 +50,9 @@ impl Learned {
         }
     }
 
-    /// At least two task times, so that a lone burst of long tasks is not taken for a steady stream.
+    /// At least three task times, so that a lone burst of long tasks is not taken for a steady stream.
     fn rate_memory(&self) -> f64 {
-        RATE_MEMORY.max(self.task_time * 2).as_secs_f64()
+        RATE_MEMORY.max(self.task_time * 3).as_secs_f64()
     }
 
     /// Tasks a second. A stream that began 10 s ago is averaged over those 10 s, not over the silence too.
@@ -60,7 +60,7 @@ impl Learned {
         let age = now
             .since(self.stream_began)
             .max(YOUNGEST_STREAM)
-            .max(self.task_time * 4);
+            .max(self.task_time * 2);
         self.faded_rate(now) / (1.0 - (-age.as_secs_f64() / self.rate_memory()).exp())
     }
 

@@ -15,11 +15,9 @@ const BINS: usize = 21;
 /// Each spell makes the earlier ones count this much less, so about the last seven decide.
 const KEPT: f32 = 0.85;
 /// Before a rung has a history, it is imagined to have had this many spells, of lengths so spread
-/// that the longer one has lasted, the longer it is likely to go on: half outlast 5 minutes.
+/// that the longer one has lasted, the longer it is likely to go on: half outlast 4 minutes.
 const IMAGINED_SPELLS: f64 = 3.0;
-const IMAGINED_SCALE_SECONDS: f64 = 100.0;
-/// The replay is smooth and real tasks are not, so a rung is full a little before its tasks are late.
-const SAFE_SHARE_OF_WAIT: f64 = 0.8;
+const IMAGINED_SCALE_SECONDS: f64 = 80.0;
 
 struct Bin {
     from: f64,
@@ -113,7 +111,7 @@ impl Ladder {
             let slots = f64::from(rung.workers) * step.slots;
             let unhindered = rung.tasks * staying + step.arrivals * (1.0 - staying) / turns;
             let flat_out = rung.tasks + step.arrivals - slots * turns;
-            let room = slots * (1.0 + SAFE_SHARE_OF_WAIT * step.late_after / step.task_time);
+            let room = slots * (1.0 + step.late_after / step.task_time);
             let tasks = unhindered.max(flat_out);
             let overflow = (tasks - room).clamp(0.0, overflow_below);
             tasks_below = std::mem::replace(&mut rung.tasks, tasks.min(room));

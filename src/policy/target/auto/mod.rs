@@ -16,7 +16,7 @@ use crate::policy::{Adaptable, Drain, Time, Tuned};
 /// A late task weighs as much as the compute of this many tasks.
 const LATE_WEIGHT: f64 = 10.0;
 /// A task that overflows also delays those behind it.
-const OVERFLOW_WEIGHT: f64 = 1.2;
+const OVERFLOW_WEIGHT: f64 = 1.5;
 /// Until it knows better, a pool takes its compute to be dear, as if it had spent this much on so
 /// many tasks' work. That makes it slow to let workers go while it has seen little.
 const IMAGINED_TASKS: f64 = 20.0;
@@ -129,6 +129,11 @@ impl Auto {
         self.recurrence
             .due(now, startup)
             .filter(|_| self.keys.warm_reserve)
+    }
+
+    /// Whether it may add a reserve for a backlog that persists.
+    pub fn may_hurry(&self) -> bool {
+        self.keys.warm_reserve
     }
 
     pub fn deadline(&self, now: Time, startup: Duration) -> Time {
