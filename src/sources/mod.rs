@@ -3,8 +3,18 @@
 mod backlog;
 mod connections;
 mod http;
+#[cfg(feature = "nats")]
+mod nats;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod prometheus;
+mod rabbitmq;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(feature = "sqs")]
+mod sqs;
+#[cfg(feature = "temporal")]
+mod temporal;
 mod web;
 
 use std::sync::Arc;
@@ -132,6 +142,17 @@ macro_rules! kind {
 
 const KINDS: &[(&str, (&str, Open))] = &[
     kind!("redis-list", redis::list::open, "redis"),
+    kind!("redis-stream", redis::stream::open, "redis"),
+    kind!("celery", redis::celery::open, "redis"),
+    kind!("rq", redis::rq::open, "redis"),
+    kind!("bullmq", redis::bullmq::open, "redis"),
+    kind!("sidekiq", redis::sidekiq::open, "redis"),
+    kind!("temporal", temporal::open, "temporal"),
+    kind!("sqs", sqs::open, "sqs"),
+    kind!("rabbitmq", rabbitmq::open),
+    kind!("nats", nats::open, "nats"),
+    kind!("postgres", postgres::open, "postgres"),
+    kind!("prometheus", prometheus::open),
     kind!("http", http::open),
 ];
 

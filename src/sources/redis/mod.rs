@@ -1,6 +1,11 @@
 //! The queues that live in Redis, and the connection that they share.
 
+pub mod bullmq;
+pub mod celery;
 pub mod list;
+pub mod rq;
+pub mod sidekiq;
+pub mod stream;
 
 use std::sync::Arc;
 use std::time::Duration;

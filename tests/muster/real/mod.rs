@@ -1,7 +1,27 @@
 //! Tests against real servers. Each starts its own, and fails if the server is not installed.
 
+#[cfg(feature = "redis")]
+mod bullmq;
+#[cfg(feature = "redis")]
+mod celery;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
+#[cfg(feature = "nats")]
+mod nats;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod prometheus;
+mod rabbitmq;
 #[cfg(feature = "redis")]
 mod redis_list;
+#[cfg(feature = "redis")]
+mod redis_stream;
+#[cfg(feature = "redis")]
+mod rq;
 mod servers;
+#[cfg(feature = "redis")]
+mod sidekiq;
+#[cfg(feature = "sqs")]
+mod sqs;
+#[cfg(feature = "temporal")]
+mod temporal;

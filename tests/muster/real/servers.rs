@@ -19,6 +19,18 @@ pub fn tool(path: &str) -> PathBuf {
         .join(path)
 }
 
+/// Writes `ca.pem`, and `server.pem` (for localhost and 127.0.0.1) and `client.pem` with their `.key` files.
+pub async fn certificates() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    output_of(
+        Command::new("bash")
+            .arg(project("tests/muster/real/certificates.sh"))
+            .current_dir(&folder),
+    )
+    .await;
+    folder
+}
+
 pub async fn until_listening(port: u16) {
     until(
         async || TcpStream::connect(("127.0.0.1", port)).await,
