@@ -2,50 +2,52 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use redis::Pipeline;
 
-use super::Server;
-use crate::config::{self, Field, Table};
-use crate::sources::{self, Backlog, Connections, Source, SourceError};
+use super::{Queue, Server, names};
+use crate::config::{self, Table};
+use crate::sources::{Backlog, Connections, Source, SourceError};
 
 struct List {
-    server: Arc<Server>,
     key: String,
-    processing_key: Option<String>,
+    /// One `LLEN` for each list, built once because thousands of pools send it every second.
+    lengths: Pipeline,
 }
 
 pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn Source>> {
-    sources::only(table, &["url", "key", "processing_key"])?;
-    let key = table.need("key", "\"emails\"")?.string()?;
-    let processing_key =
-        table.optional("processing_key", |field: &Field| match field.string()? {
-            name if name == key => Err(field.error(
-                "is the same as `key`, so each task would count twice; name the other list",
-            )),
-            name => Ok(name),
-        })?;
-    Ok(Arc::new(List {
-        server: Server::read(table, connections)?,
-        key,
-        processing_key,
-    }))
+    super::open::<List>(table, connections)
 }
 
-#[async_trait]
-impl Source for List {
-    /// Waiting is read first, so a task that moves in between is seen twice rather than missed.
-    async fn read(&self) -> Result<Backlog, SourceError> {
-        let mut commands = redis::pipe();
-        commands.llen(&self.key);
-        let Some(processing_key) = &self.processing_key else {
-            let (waiting,) = self.server.query(&commands).await?;
-            return Ok(Backlog::new(waiting, None));
-        };
-        let (waiting, in_flight) = self.server.query(commands.llen(processing_key)).await?;
-        Ok(Backlog::new(waiting, Some(in_flight)))
+impl Queue for List {
+    const KEYS: &[&str] = &["key", "processing_key"];
+    const EVENT_CLASSES: &str = "l";
+
+    fn new(table: &Table, _: &Server, _: &Connections) -> config::Result<Self> {
+        let key = table.need("key", "\"emails\"")?.string()?;
+        let mut lengths = Pipeline::with_capacity(2);
+        lengths.llen(&key);
+        if let Some(field) = table.get("processing_key") {
+            let processing_key = field.string()?;
+            if processing_key == key {
+                return Err(field.error(
+                    "is the same as `key`, so each task would count twice; name the other list",
+                ));
+            }
+            lengths.llen(processing_key);
+        }
+        Ok(Self { key, lengths })
     }
 
-    async fn warnings(&self) -> Result<Vec<String>, SourceError> {
-        Ok(Vec::from_iter(self.server.warn_if_absent(&self.key).await?))
+    fn entrances(&self) -> Vec<String> {
+        vec![self.key.clone()]
+    }
+
+    async fn read(&self, server: &Server) -> Result<Backlog, SourceError> {
+        let lengths: Vec<u64> = server.query(&self.lengths).await?;
+        Ok(Backlog::new(lengths[0], lengths.get(1).copied()))
+    }
+
+    async fn warn_if_unknown(&self, server: &Server) -> Result<Option<String>, SourceError> {
+        names::warn_if_absent(server, &self.key).await
     }
 }

@@ -1,6 +1,89 @@
-pub fn open(
-    table: &crate::config::Table,
-    _: &crate::sources::Connections,
-) -> crate::config::Result<std::sync::Arc<dyn crate::sources::Source>> {
-    Err(table.error("is not supported yet"))
+//! An RQ queue: its list of job ids, and its registries.
+
+use std::sync::Arc;
+
+use super::schedule::{self, Schedule};
+use super::{Queue, Server, names, string_or};
+use crate::config::{self, Table};
+use crate::sources::{Backlog, Connections, Source, SourceError};
+
+struct Rq {
+    prefix: String,
+    name: String,
+    list: String,
+    scheduled: Schedule,
+}
+
+pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn Source>> {
+    super::open::<Rq>(table, connections)
+}
+
+impl Rq {
+    async fn enqueued_at(&self, server: &Server, id: &[u8]) -> Result<Option<f64>, SourceError> {
+        let job = [self.prefix.as_bytes(), b":job:", id].concat();
+        let (at,): (Option<String>,) = server.query(redis::pipe().hget(job, "enqueued_at")).await?;
+        Ok(at.as_deref().and_then(schedule::parse))
+    }
+}
+
+impl Queue for Rq {
+    const KEYS: &[&str] = &["queue", "prefix"];
+    const EVENT_CLASSES: &str = "lz";
+
+    fn new(table: &Table, _: &Server, _: &Connections) -> config::Result<Self> {
+        let name = string_or(table, "queue", "default")?;
+        let prefix = string_or(table, "prefix", "rq")?;
+        Ok(Self {
+            list: format!("{prefix}:queue:{name}"),
+            scheduled: Schedule {
+                key: format!("{prefix}:scheduled:{name}"),
+                score_per_second: 1.0,
+            },
+            prefix,
+            name,
+        })
+    }
+
+    fn entrances(&self) -> Vec<String> {
+        vec![self.list.clone(), self.scheduled.key.clone()]
+    }
+
+    async fn read(&self, server: &Server) -> Result<Backlog, SourceError> {
+        let Self {
+            prefix, name, list, ..
+        } = self;
+        let now = schedule::now();
+        let mut commands = self.scheduled.ask(now);
+        commands
+            // Jobs whose dependencies have finished, and which a worker has yet to enqueue.
+            .zcard(format!("{prefix}:ready:{name}"))
+            .llen(list)
+            .lindex(list, 0)
+            // A job stays here from being taken until it is registered as started.
+            .llen(format!("{list}:intermediate"))
+            // Expired entries count too: their worker died, and only another will retry or fail them.
+            .zcard(format!("{prefix}:wip:{name}"))
+            .exists(format!("{prefix}:suspended"));
+        type Answers<S> = (u64, u64, S, S, u64, u64, Option<Vec<u8>>, u64, u64, bool);
+        let (due, soon, first_due, first_soon, ready, queued, next, taken, started, suspended): Answers<_> =
+            server.query(&commands).await?;
+
+        let in_flight = Some(taken.saturating_add(started));
+        if suspended {
+            return Ok(Backlog::new(0, in_flight));
+        }
+        let mut backlog = Backlog::new(queued.saturating_add(ready), in_flight);
+        if let Some(id) = next {
+            let since = self.enqueued_at(server, &id).await?;
+            backlog.oldest = since.and_then(|since| schedule::age(since, now));
+        }
+        Ok(backlog.plus(
+            self.scheduled
+                .backlog(now, (due, soon, first_due, first_soon)),
+        ))
+    }
+
+    async fn warn_if_unknown(&self, server: &Server) -> Result<Option<String>, SourceError> {
+        names::warn_if_unlisted(server, &format!("{}:queues", self.prefix), &self.list).await
+    }
 }

@@ -1,7 +1,16 @@
 use serde_json::json;
 
+use super::servers::redis_rig::{Kind, Rig};
 use super::servers::{Redis, project};
-use crate::support::{Muster, assert_has, free_port, run_with_config};
+use crate::support::{Muster, assert_has, free_port, run_with_config, until};
+
+const LIST: Kind = Kind {
+    source: r#"kind = "redis-list", key = "emails""#,
+    acl: "~emails +llen +exists",
+    key: "emails",
+    events: "Kl",
+    client: &[],
+};
 
 /// The example's own config, on this test's Redis.
 fn example(redis: &Redis) -> String {
@@ -160,5 +169,78 @@ async fn check_tells_mistakes_apart_and_names_keys_like_one_that_does_not_exist(
         );
         assert_has(&ran.stdout, &[says]);
         assert!(!ran.stdout.contains("hunter2"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn a_list_does_what_every_redis_kind_must() {
+    let add = async |rig: &Rig| rig.redis.push_tasks(1, 0.0).await;
+    Rig::start(LIST).await.does_what_every_kind_must(add).await;
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn watch_works_in_another_database_and_beside_a_channel_that_is_forbidden() {
+    let redis = Redis::start().await;
+    redis
+        .cli(&["CONFIG", "SET", "notify-keyspace-events", "KA"])
+        .await;
+    redis
+        .cli(&[
+            "ACL",
+            "SETUSER",
+            "default",
+            "resetchannels",
+            "&__keyspace@3__:open",
+        ])
+        .await;
+    let pools = ["open", "shut"].map(|key| {
+        format!(
+            r#"[pools.{key}]
+            max = 1
+            source = {{ kind = "redis-list", url = "{}/3", key = "{key}", watch = true, poll = "1h" }}
+            provider.kind = "fake"
+            "#,
+            redis.url()
+        )
+    });
+    let muster = Muster::start(&pools.concat()).await;
+    until(
+        async || muster.child.output(),
+        |log| log.contains("refuses SUBSCRIBE"),
+    )
+    .await;
+    for count in 1..=3 {
+        redis.cli(&["-n", "3", "LPUSH", "open", "task"]).await;
+        muster
+            .pool_when("open", |pool| pool["backlog"]["waiting"] == count)
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_redis_source_with_a_wrong_key_is_refused_with_its_mend() {
+    for (keys, says) in [
+        (
+            r#"kind = "rq", ca_file = "ca.pem""#,
+            "begin `url` with rediss://",
+        ),
+        (r#"kind = "rq", watch = 1"#, "true or false"),
+        (r#"kind = "bullmq""#, "`queue = "),
+        (r#"kind = "redis-stream", key = "a""#, "`group = "),
+        (r#"kind = "celery", priority_steps = []"#, "is empty"),
+        (
+            r#"kind = "celery", priority_steps = [0, -1]"#,
+            "from 0 to 255",
+        ),
+        (r#"kind = "sidekiq", queues = "a""#, "did you mean `queue`?"),
+    ] {
+        let source = format!(r#"{{ url = "redis://127.0.0.1:1", {keys} }}"#);
+        let config =
+            format!(r#"pools.q = {{ max = 1, source = {source}, provider.kind = "fake" }}"#);
+        let ran = run_with_config(config, &["check", "--offline"]).await;
+        assert_eq!(ran.status, 2, "{ran:?}");
+        assert_has(&ran.stderr, &[says]);
     }
 }

@@ -1,5 +1,8 @@
 //! The servers that `.ci/install` provides.
 
+#[cfg(feature = "redis")]
+pub mod redis_rig;
+
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -60,21 +63,29 @@ pub struct Redis {
     pub server: Child,
     pub port: u16,
     folder: TempDir,
+    options: Vec<String>,
 }
 
 impl Redis {
     pub async fn start() -> Self {
-        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        Self::start_in(TempDir::new().unwrap(), "").await
+    }
+
+    /// `options` are more words for its command line.
+    async fn start_in(folder: TempDir, options: &str) -> Self {
+        let port = free_port();
+        let options: Vec<_> = options.split_whitespace().map(Into::into).collect();
         let redis = Self {
-            server: Self::spawn(port, &folder),
+            server: Self::spawn(port, &folder, &options),
             port,
             folder,
+            options,
         };
         until_listening(port).await;
         redis
     }
 
-    fn spawn(port: u16, folder: &TempDir) -> Child {
+    fn spawn(port: u16, folder: &TempDir, options: &[String]) -> Child {
         let args = [
             "--bind",
             "127.0.0.1",
@@ -83,12 +94,17 @@ impl Redis {
             "--port",
             &port.to_string(),
         ];
-        Child::spawn(Command::new("redis-server").args(args).current_dir(folder))
+        Child::spawn(
+            Command::new("redis-server")
+                .args(args)
+                .args(options)
+                .current_dir(folder),
+        )
     }
 
     /// Starts it again after a stop, empty and on the same port.
     pub async fn restart(&mut self) {
-        self.server = Self::spawn(self.port, &self.folder);
+        self.server = Self::spawn(self.port, &self.folder, &self.options);
         until_listening(self.port).await;
     }
 
