@@ -71,7 +71,7 @@ async fn priority_lists_count_and_so_do_this_queues_due_tasks_that_a_dead_worker
     check(
         &rig.source(r#", queue = "celerry""#),
         None,
-        "similar keys: `celery",
+        "similar keys: `_kombu.binding.celery`",
     )
     .await;
 }

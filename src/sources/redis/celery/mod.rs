@@ -136,15 +136,11 @@ impl Queue for Celery {
     }
 
     async fn warn_if_unknown(&self, server: &Server) -> Result<Option<String>, SourceError> {
-        // A queue's own exchange bears its name, and outlasts its tasks.
-        let mut commands = redis::pipe();
-        commands
-            .cmd("EXISTS")
-            .arg(&self.lists)
-            .arg(self.layout.bindings(&self.layout.queue));
-        match server.query::<(u64,)>(&commands).await? {
-            (0,) => names::warn_if_absent(server, &self.layout.list(0)).await,
-            _ => Ok(None),
+        let (lists,): (u64,) = server.query(redis::pipe().exists(&self.lists)).await?;
+        if lists > 0 {
+            return Ok(None);
         }
+        // A queue's own exchange bears its name, and outlasts its tasks.
+        names::warn_if_absent(server, &self.layout.bindings(&self.layout.queue)).await
     }
 }
