@@ -19,7 +19,10 @@ struct Http {
 }
 
 pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn Source>> {
-    super::only(table, &["url", "headers", "waiting", "in_flight"])?;
+    super::only(
+        table,
+        &["url", "headers", "ca_file", "waiting", "in_flight"],
+    )?;
     Ok(Arc::new(Http {
         endpoint: Endpoint::read(table, "http://127.0.0.1:8080/backlog", connections)?,
         waiting: table

@@ -1,6 +1,130 @@
-pub fn open(
-    table: &crate::config::Table,
-    _: &crate::sources::Connections,
-) -> crate::config::Result<std::sync::Arc<dyn crate::sources::Source>> {
-    Err(table.error("is not supported yet"))
+//! PromQL queries, each of which gives one number.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::OptionFuture;
+use reqwest::StatusCode;
+use serde_json::Value;
+
+use super::web::{self, Endpoint};
+use super::{Backlog, Cause, Connections, Source, SourceError};
+use crate::config::{self, Field, Table};
+use crate::text;
+
+/// Prometheus's own default.
+const DEFAULT_SCRAPE_INTERVAL: Duration = Duration::from_secs(60);
+/// Shorter than a read's time-out, so that the server does not work on for nobody.
+const QUERY_TIMEOUT: &str = "4s";
+
+struct Prometheus {
+    waiting: Query,
+    in_flight: Option<Query>,
+    scrape_interval: Duration,
+}
+
+struct Query {
+    /// The config key that holds it.
+    key: &'static str,
+    endpoint: Endpoint,
+}
+
+pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn Source>> {
+    let keys = [
+        "url",
+        "query",
+        "in_flight",
+        "scrape_interval",
+        "headers",
+        "ca_file",
+    ];
+    super::only(table, &keys)?;
+    let server = Endpoint::read(table, "http://127.0.0.1:9090", connections)?;
+    let query = |key, field: &Field| {
+        let promql = field.string()?;
+        let parameters = [("query", promql.as_str()), ("timeout", QUERY_TIMEOUT)];
+        let endpoint = server.below(&["api", "v1", "query"], &parameters);
+        Ok(Query { key, endpoint })
+    };
+    Ok(Arc::new(Prometheus {
+        waiting: query("query", &table.need("query", "\"sum(jobs_waiting)\"")?)?,
+        in_flight: table.optional("in_flight", |field| query("in_flight", field))?,
+        scrape_interval: table
+            .optional("scrape_interval", Field::duration)?
+            .unwrap_or(DEFAULT_SCRAPE_INTERVAL),
+    }))
+}
+
+impl Query {
+    async fn count(&self) -> Result<u64, SourceError> {
+        let explain = |status, body: &Value| self.explain(status, body);
+        let answer = self.endpoint.get_or_explain(explain).await?;
+        let value = &self.sample(&answer["data"])?[1];
+        web::count(value).ok_or_else(|| {
+            let found = text::excerpt(value.as_str().unwrap_or("no plain number"));
+            let fault = format!("gives {found}; make it give a finite number of 0 or more");
+            self.error(Cause::BadAnswer, &fault)
+        })
+    }
+
+    /// The one `[time, value]` of a result. Several series are refused, as they may be parts of a
+    /// queue, to be added, or copies of it from several exporters.
+    fn sample<'a>(&self, data: &'a Value) -> Result<&'a Value, SourceError> {
+        let result = &data["result"];
+        match (data["resultType"].as_str(), result.as_array().map(Vec::as_slice)) {
+            (Some("scalar"), _) => Ok(result),
+            (Some("vector"), Some([series])) => Ok(&series["value"]),
+            (Some("vector"), Some([])) => Err(self.error(
+                Cause::Missing,
+                "matches no series; check the metric's name and labels, and that its target is up",
+            )),
+            (Some("vector"), Some(all)) => Err(self.error(
+                Cause::WrongType,
+                &format!(
+                    "gives {} series; wrap it in sum() if they are parts, or max() if they are copies",
+                    all.len()
+                ),
+            )),
+            (Some("matrix" | "string"), _) => Err(self.error(
+                Cause::WrongType,
+                "gives a range or a string; make it give one number, as last_over_time() does",
+            )),
+            _ => Err(self
+                .endpoint
+                .bad_answer("no query result; check that `url` names a Prometheus server")),
+        }
+    }
+
+    fn explain(&self, status: StatusCode, body: &Value) -> Option<SourceError> {
+        let mend = match status.as_u16() {
+            400 | 422 => "correct the query",
+            503 => "make the query cheaper, or see that server's log",
+            _ => return None,
+        };
+        let said = text::excerpt(body["error"].as_str()?);
+        Some(self.error(Cause::BadAnswer, &format!("failed ({said}); {mend}")))
+    }
+
+    fn error(&self, cause: Cause, fault: &str) -> SourceError {
+        let server = self.endpoint.origin();
+        cause.error(format!("`{}` on Prometheus at {server} {fault}", self.key))
+    }
+}
+
+#[async_trait]
+impl Source for Prometheus {
+    async fn read(&self) -> Result<Backlog, SourceError> {
+        let in_flight = OptionFuture::from(self.in_flight.as_ref().map(Query::count));
+        let (waiting, in_flight) = tokio::join!(self.waiting.count(), in_flight);
+        Ok(Backlog::new(waiting?, in_flight.transpose()?))
+    }
+
+    fn staleness(&self) -> Duration {
+        self.scrape_interval
+    }
+
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(5)
+    }
 }

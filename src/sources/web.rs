@@ -1,30 +1,35 @@
-//! Fetching JSON over HTTP, for the sources that do.
+//! Fetching JSON over HTTP, and the errors and files that come with any connection.
 
 use std::error::Error;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Client, StatusCode, redirect};
+use reqwest::{Certificate, Client, Response, StatusCode, redirect};
 use serde_json::Value;
+use tokio::sync::OnceCell;
 use url::Url;
 
 use super::{Cause, Connections, SourceError};
 use crate::config::{self, Field, Table};
+use crate::text;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// The one client of all sources, made on first use because loading certificates takes time.
+/// The client of all sources with one `ca_file`, made on first use because loading certificates
+/// takes time.
 #[derive(Default)]
-struct SharedClient(OnceLock<reqwest::Result<Client>>);
+struct SharedClient(OnceCell<Client>);
 
 pub struct Endpoint {
     client: Arc<SharedClient>,
     url: Url,
     headers: HeaderMap,
+    ca_file: Option<String>,
 }
 
 impl Endpoint {
-    /// Reads `url` and `headers`.
+    /// Reads `url`, `headers` and `ca_file`.
     pub fn read(table: &Table, example: &str, connections: &Connections) -> config::Result<Self> {
         let url = table
             .need("url", &format!("\"{example}\""))?
@@ -41,11 +46,32 @@ impl Endpoint {
                 .try_insert(name, value)
                 .map_err(|_| field.error("is one header too many; remove some"))?;
         }
+        let ca_file = table.optional("ca_file", |field| match url.scheme() {
+            "https" => field.string(),
+            _ => Err(field.error("has no effect without TLS; begin `url` with https://")),
+        })?;
+        let authority = ca_file.as_deref().unwrap_or_default();
         Ok(Self {
-            client: connections.share("", SharedClient::default),
+            client: connections.share(authority, SharedClient::default),
             url,
             headers,
+            ca_file,
         })
+    }
+
+    /// The endpoint at `path` below this one. Both lists are plain text, and are encoded here.
+    pub fn below(&self, path: &[&str], query: &[(&str, &str)]) -> Self {
+        let mut url = self.url.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(path);
+        }
+        url.query_pairs_mut().extend_pairs(query);
+        Self {
+            client: self.client.clone(),
+            url,
+            headers: self.headers.clone(),
+            ca_file: self.ca_file.clone(),
+        }
     }
 
     /// Scheme, host and port. The rest of a URL may hold a secret.
@@ -54,21 +80,39 @@ impl Endpoint {
     }
 
     pub async fn get(&self) -> Result<Value, SourceError> {
-        // A redirect would carry the user's headers to a server that the config does not name.
-        let build = || Client::builder().redirect(redirect::Policy::none()).build();
-        let client = self
-            .client
-            .0
-            .get_or_init(build)
-            .as_ref()
-            .map_err(|error| self.unreachable(error))?;
+        self.get_or_explain(|_, _| None).await
+    }
+
+    /// `explain` may put a refusal in its own words. It is given null for a body that is not JSON.
+    pub async fn get_or_explain(
+        &self,
+        explain: impl FnOnce(StatusCode, &Value) -> Option<SourceError>,
+    ) -> Result<Value, SourceError> {
+        let build = async || self.build_client();
+        let client = self.client.0.get_or_try_init(build).await?;
         let request = client.get(self.url.clone()).headers(self.headers.clone());
-        let mut response = request
+        let response = request
             .send()
             .await
             .map_err(|error| self.unreachable(&error))?;
-        self.check(response.status())?;
+        let status = response.status();
+        let document = self.document(response).await;
+        if status.is_success() {
+            return document;
+        }
+        Err(explain(status, &document.unwrap_or_default()).unwrap_or_else(|| self.refusal(status)))
+    }
 
+    fn build_client(&self) -> Result<Client, SourceError> {
+        // A redirect would carry the user's headers to a server that the config does not name.
+        let mut builder = Client::builder().redirect(redirect::Policy::none());
+        if let Some(path) = &self.ca_file {
+            builder = builder.tls_certs_only(authorities(path)?);
+        }
+        builder.build().map_err(|error| self.unreachable(&error))
+    }
+
+    async fn document(&self, mut response: Response) -> Result<Value, SourceError> {
         let mut body = Vec::new();
         while let Some(chunk) = response
             .chunk()
@@ -89,9 +133,8 @@ impl Endpoint {
         )
     }
 
-    fn check(&self, status: StatusCode) -> Result<(), SourceError> {
+    fn refusal(&self, status: StatusCode) -> SourceError {
         let (cause, mend) = match status.as_u16() {
-            200..=299 => return Ok(()),
             300..=399 => (
                 Cause::BadAnswer,
                 "redirects are not followed, so set `url` to where this one leads",
@@ -103,22 +146,52 @@ impl Endpoint {
             404 => (Cause::Missing, "check the path in `url`"),
             _ => (Cause::BadAnswer, "see that server's log"),
         };
-        Err(cause.error(format!("{} answered {status}; {mend}", self.origin())))
+        cause.error(format!("{} answered {status}; {mend}", self.origin()))
     }
 
     pub fn bad_answer(&self, with: &str) -> SourceError {
         Cause::BadAnswer.error(format!("{} answered with {with}", self.origin()))
     }
 
-    /// Only the innermost cause is quoted, because the outer ones repeat the whole URL.
     fn unreachable(&self, error: &reqwest::Error) -> SourceError {
-        let innermost = std::iter::successors(error.source(), |&cause| cause.source()).last();
-        let why = innermost.map_or("the request failed".into(), ToString::to_string);
-        Cause::Unreachable.error(format!(
-            "cannot reach {}: {why}; check `url`, and that the server is up",
-            self.origin()
-        ))
+        unreachable(
+            &self.origin(),
+            &error
+                .source()
+                .map_or("the request failed".into(), innermost),
+        )
     }
+}
+
+/// The first cause of a failure. The outer ones may repeat a whole URL, secrets and all.
+pub fn innermost(error: &(dyn Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |&cause| cause.source());
+    text::excerpt(&causes.last().unwrap_or(error).to_string())
+}
+
+/// The error for a `server` to which no connection could be made or kept.
+pub fn unreachable(server: &str, why: &str) -> SourceError {
+    let mend = if why.contains("certificate") {
+        "set `ca_file` to the authority that signed it, and use a host name that it lists"
+    } else {
+        "check `url`, and that the server is up"
+    };
+    Cause::Unreachable.error(format!("cannot reach {server}: {why}; {mend}"))
+}
+
+/// What the file that `key` names holds.
+pub fn file(key: &str, path: &str) -> Result<Vec<u8>, SourceError> {
+    text::read_bounded(path.as_ref(), MAX_FILE_BYTES).map_err(|error| {
+        Cause::Credentials.error(format!("cannot read `{key}`: {error}; check its path"))
+    })
+}
+
+/// The certificates in a `ca_file`, of which there must be one at least.
+pub fn authorities(path: &str) -> Result<Vec<Certificate>, SourceError> {
+    let certificates = Certificate::from_pem_bundle(&file("ca_file", path)?).ok();
+    certificates.filter(|all| !all.is_empty()).ok_or_else(|| {
+        Cause::Credentials.error("`ca_file` holds no certificate; give a file in PEM format")
+    })
 }
 
 /// A count of tasks: a number that is not negative, or text that holds one. Fractions round up.

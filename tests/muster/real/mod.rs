@@ -10,6 +10,8 @@ mod lambda;
 mod nats;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "postgres")]
+mod postgres_server;
 mod prometheus;
 mod rabbitmq;
 #[cfg(feature = "redis")]

@@ -1,1 +1,141 @@
+use std::process::Command;
 
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::prometheus::{assert_check, pool, until_backlog, until_degraded};
+use super::servers::{Ministack, certificates, output_of, project, tool, until_listening};
+use crate::support::{BacklogServer, Child, Muster, assert_has, free_port};
+
+/// Adds ready, taken and delayed messages with botocore, which comes with ministack.
+async fn fill(endpoint: &str, queue: &str, counts: [u32; 3]) -> String {
+    let mut command = Command::new(tool("ministack/bin/python"));
+    command
+        .args([&project("tests/muster/real/sqs_client.py"), endpoint, queue])
+        .args(counts.map(|count| count.to_string()))
+        .env("AWS_EC2_METADATA_DISABLED", "true");
+    output_of(&mut command).await.trim().into()
+}
+
+/// A ministack on a port of the caller's choice.
+async fn ministack(folder: &TempDir, port: u16, env: &[(&str, &str)]) -> Child {
+    let server = Child::spawn(
+        Command::new(tool("ministack/bin/ministack"))
+            .envs([
+                ("BIND_HOST", "127.0.0.1"),
+                ("AWS_EC2_METADATA_DISABLED", "true"),
+            ])
+            .env("GATEWAY_PORT", port.to_string())
+            .env("TMPDIR", folder.path())
+            .envs(env.iter().copied())
+            .current_dir(folder),
+    );
+    until_listening(port).await;
+    server
+}
+
+/// What `muster check` prints when `env` is all of its environment.
+async fn check_in(folder: &TempDir, source: &str, env: &[(&str, &str)]) -> String {
+    std::fs::write(folder.path().join("muster.toml"), pool("q", source)).unwrap();
+    let output = tokio::process::Command::new(env!("CARGO_BIN_EXE_muster"))
+        .args(["check", "--json"])
+        .current_dir(folder)
+        .env_clear()
+        .env("HOME", folder.path())
+        .envs(env.iter().copied())
+        .output();
+    String::from_utf8(output.await.unwrap().stdout).unwrap()
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn a_message_in_flight_keeps_one_worker_and_delayed_ones_need_none() {
+    let (folder, port) = (TempDir::new().unwrap(), free_port());
+    let mut server = ministack(&folder, port, &[]).await;
+    let endpoint = format!("http://127.0.0.1:{port}");
+    let url = fill(&endpoint, "emails", [0, 1, 500]).await;
+    let source = format!(r#"kind = "sqs", url = "{url}", endpoint = "{endpoint}""#);
+    let muster = Muster::start(&pool("q", &source)).await;
+    until_backlog(&muster, "q", json!({ "waiting": 0, "in_flight": 1 })).await;
+    muster.fake_running("q", 1).await;
+
+    server.stop();
+    assert_eq!(until_degraded(&muster, "q").await["desired"], 1);
+    let _server = ministack(&folder, port, &[]).await;
+    fill(&endpoint, "emails", [5, 2, 0]).await;
+    until_backlog(&muster, "q", json!({ "waiting": 5, "in_flight": 2 })).await;
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn check_tells_mistakes_apart_and_a_failed_call_is_not_repeated() {
+    let aws = Ministack::start().await;
+    fill(&aws.url, "emails", [2, 0, 0]).await;
+    let source = |endpoint: &str, queue| {
+        let endpoint = endpoint.trim_end_matches('/');
+        format!(r#"kind = "sqs", url = "{endpoint}/000000000000/{queue}", endpoint = "{endpoint}""#)
+    };
+    assert_check(&source(&aws.url, "emails"), "", "2 waiting, 0 in flight").await;
+    assert_check(&source(&aws.url, "email"), "missing", "has no queue").await;
+    let closed = format!("http://127.0.0.1:{}", free_port());
+    assert_check(&source(&closed, "emails"), "unreachable", "cannot reach").await;
+
+    // ministack takes any signature, so refusals are played back.
+    let stand_in = BacklogServer::start("{}").await;
+    let source = source(&stand_in.url, "emails");
+    assert_check(&source, "bad_answer", "no counts").await;
+    for (status, code, cause) in [
+        (403, "InvalidClientTokenId", "credentials"),
+        (400, "AccessDeniedException", "credentials"),
+        (400, "RequestThrottled", "bad_answer"),
+        (500, "InternalFailure", "bad_answer"),
+    ] {
+        stand_in.answer(status, json!({ "__type": code, "message": "hunter2" }));
+        assert_check(&source, cause, code).await;
+        assert_eq!(
+            stand_in.last_headers()["amz-sdk-request"],
+            "attempt=1; max=1"
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn with_an_endpoint_the_metadata_service_is_not_asked_for_credentials() {
+    let (sqs, metadata) = tokio::join!(BacklogServer::start("{}"), BacklogServer::start(""));
+    let source = format!(
+        r#"kind = "sqs", url = "{0}0/emails", endpoint = "{0}", region = "us-east-1""#,
+        sqs.url
+    );
+    let env = [("AWS_EC2_METADATA_SERVICE_ENDPOINT", metadata.url.as_str())];
+    let said = check_in(&TempDir::new().unwrap(), &source, &env).await;
+    assert_has(&said, &[r#""cause":"credentials""#, "AWS_ACCESS_KEY_ID"]);
+    assert!(metadata.last_headers().is_empty() && sqs.last_headers().is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn a_queue_outside_aws_is_asked_at_its_own_host_over_tls() {
+    let (folder, port) = (certificates().await, free_port());
+    let tls = [
+        ("USE_SSL", "1"),
+        ("MINISTACK_SSL_CERT", "server.pem"),
+        ("MINISTACK_SSL_KEY", "server.key"),
+    ];
+    let _server = ministack(&folder, port, &tls).await;
+    let source = format!(
+        r#"kind = "sqs", url = "https://127.0.0.1:{port}/000000000000/emails", region = "us-east-1""#
+    );
+    // Were the queue's host ignored, the call would go here, and not to AWS.
+    let elsewhere = BacklogServer::start("{}").await;
+    for (trusted, says) in [("ca.pem", "has no queue"), ("client.pem", "SSL_CERT_FILE")] {
+        let env = [
+            ("AWS_ACCESS_KEY_ID", "test"),
+            ("AWS_SECRET_ACCESS_KEY", "test"),
+            ("AWS_EC2_METADATA_DISABLED", "true"),
+            ("AWS_ENDPOINT_URL", &elsewhere.url),
+            ("SSL_CERT_FILE", trusted),
+        ];
+        assert_has(&check_in(&folder, &source, &env).await, &[says]);
+    }
+}
