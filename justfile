@@ -23,3 +23,8 @@ lint:
     cargo fmt --check
     cargo clippy --workspace --all-targets -- -D warnings
     source .ci/env && ruff check && ruff format --check && mypy
+
+# Score every policy on each *.csv in a folder, or else on the built-in workloads
+[positional-arguments]
+bench-policy *folder_and_flags:
+    @cargo run --release --quiet -- simulate --benchmark "$@"

@@ -77,7 +77,7 @@ pub async fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
         };
         say(format_args!(
             "{} is valid; {probes}",
-            common.config.display()
+            common.config_path().display()
         ));
     }
     Ok(if ok {

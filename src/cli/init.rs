@@ -15,13 +15,13 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
-    let path = common.config.display();
+    let path = common.config_path().display();
     let file = std::fs::File::options()
         .write(true)
         .create(true)
         .truncate(true)
         .create_new(!args.force)
-        .open(&common.config);
+        .open(common.config_path());
     file.and_then(|mut file| file.write_all(TEMPLATE.as_bytes())).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
             anyhow::anyhow!("{path} exists and was left as it is; name another with --config, or replace it with --force")

@@ -5,9 +5,11 @@ mod demo;
 mod init;
 mod run;
 mod service;
+mod simulate;
+mod tune;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -27,14 +29,9 @@ struct Cli {
 
 #[derive(clap::Args)]
 struct Common {
-    /// The config file
-    #[arg(
-        long,
-        global = true,
-        value_name = "FILE",
-        default_value = "muster.toml"
-    )]
-    config: PathBuf,
+    /// The config file [default: muster.toml, but none for `simulate` and `tune`]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Print results as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -50,17 +47,39 @@ enum Command {
     Check(check::Args),
     /// Run the controller and its API until SIGTERM or Ctrl-C
     Run,
+    /// Replay a trace or a built-in workload through the real policy, and print waits and cost
+    Simulate(simulate::Args),
+    /// Find the cheapest settings that meet a wait goal on a trace
+    Tune(tune::Args),
 }
 
+/// A command line that parses and yet cannot be carried out.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
 impl Common {
+    fn config_path(&self) -> &Path {
+        self.config.as_deref().unwrap_or(Path::new("muster.toml"))
+    }
+
     fn load(&self) -> Result<Config, ConfigError> {
-        Config::load(&self.config, &Connections::default())
+        Config::load(self.config_path(), &Connections::default())
     }
 }
 
 /// Prints a line of results. A reader that has gone away, as `head` does, is no failure.
 fn say(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// Prints progress or a warning, apart from the results.
+fn remark(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+fn status(ok: bool) -> ExitCode {
+    ExitCode::from(u8::from(!ok))
 }
 
 /// Runs `muster` with this process's arguments.
@@ -74,6 +93,8 @@ pub fn main() -> ExitCode {
             Command::Init(args) => init::run(&args, &common),
             Command::Check(args) => check::run(&args, &common).await,
             Command::Run => run::run(&common).await,
+            Command::Simulate(args) => simulate::run(&args, &common),
+            Command::Tune(args) => tune::run(&args, &common),
         }
     };
     let result = tokio::runtime::Runtime::new()
@@ -91,6 +112,6 @@ pub fn main() -> ExitCode {
             let only_words = serde_json::json!({ "message": format!("{error:#}") });
             say(serde_json::json!({ "ok": false, "error": wrong_config.map_or(only_words, |error| serde_json::json!(error)) }));
         }
-        ExitCode::from(if wrong_config.is_some() { 2 } else { 1 })
+        ExitCode::from(if wrong_config.is_some() || error.is::<Usage>() { 2 } else { 1 })
     })
 }

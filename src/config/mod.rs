@@ -4,6 +4,7 @@ mod pool;
 mod provider;
 mod reader;
 mod server;
+mod simulated;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -13,6 +14,7 @@ pub use self::provider::ProviderConfig;
 use self::reader::Document;
 pub use self::reader::{ConfigError, Field, Result, Table};
 pub use self::server::{Auth, Token};
+pub use self::simulated::{Overrides, SimulatedPool};
 use crate::sources::Connections;
 use crate::text;
 
@@ -28,23 +30,7 @@ pub struct Config {
 impl Config {
     /// Reads a config. Its sources share `connections`, and none is opened yet.
     pub fn load(path: &Path, connections: &Connections) -> Result<Self> {
-        let file = path.display().to_string();
-        let fault = |line, message| ConfigError {
-            file: file.clone(),
-            line,
-            key: None,
-            message,
-        };
-        let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(|error| {
-            fault(None, format!("cannot be read: {error}; name another with --config, or write one with `muster init`"))
-        })?;
-        match text::decode(&bytes) {
-            (_, Some(line)) => Err(fault(
-                Some(line),
-                "is not UTF-8 or UTF-16; save the file as UTF-8".into(),
-            )),
-            (text, None) => Self::parse(&file, &text, connections),
-        }
+        Self::parse(&path.display().to_string(), &read_text(path)?, connections)
     }
 
     pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
@@ -83,5 +69,25 @@ impl Config {
             auth,
             pools,
         })
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let file = path.display().to_string();
+    let fault = |line, message| ConfigError {
+        file: file.clone(),
+        line,
+        key: None,
+        message,
+    };
+    let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(|error| {
+            fault(None, format!("cannot be read: {error}; name another with --config, or write one with `muster init`"))
+        })?;
+    match text::decode(&bytes) {
+        (_, Some(line)) => Err(fault(
+            Some(line),
+            "is not UTF-8 or UTF-16; save the file as UTF-8".into(),
+        )),
+        (text, None) => Ok(text),
     }
 }

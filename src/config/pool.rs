@@ -7,11 +7,11 @@ use crate::policy::{Adaptable, Drain, Fallback, Model, Settings};
 use crate::sources::{self, Connections, Polled};
 
 /// No platform runs more in one pool, and it bounds what a pool keeps for each worker.
-const MAX_WORKERS: u32 = 100_000;
+pub(super) const MAX_WORKERS: u32 = 100_000;
 const MAX_SLOTS: u32 = 1_000_000;
 const MAX_NAME_BYTES: usize = 128;
 
-const SETTING_KEYS: [&str; 17] = [
+pub(super) const SETTING_KEYS: [&str; 17] = [
     "min",
     "max",
     "initial",
@@ -54,13 +54,7 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
         )));
     }
     let table = field.table()?;
-    table.only(
-        &[
-            &SETTING_KEYS[..],
-            &["queue", "dry_run", "source", "provider"],
-        ]
-        .concat(),
-    )?;
+    only_pool_keys(&table)?;
 
     let max = table.need("max", "10")?.whole(0..=MAX_WORKERS)?;
     let no_provider = || {
@@ -95,8 +89,18 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
     })
 }
 
+pub(super) fn only_pool_keys(table: &Table) -> Result<()> {
+    table.only(
+        &[
+            &SETTING_KEYS[..],
+            &["queue", "dry_run", "source", "provider"],
+        ]
+        .concat(),
+    )
+}
+
 /// Applies the keys of `table` that bear on decisions.
-fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
+pub(super) fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     let tick = Duration::from_millis(1);
     let workers = |field: &Field| field.whole(0..=MAX_WORKERS);
     table.update("max", &mut settings.max, workers)?;
@@ -178,7 +182,7 @@ fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     }
 }
 
-fn utilization(field: &Field) -> Result<f64> {
+pub(super) fn utilization(field: &Field) -> Result<f64> {
     match field.number()? {
         share if (0.01..=1.0).contains(&share) => Ok(share),
         share => Err(field.error(format!(
@@ -208,7 +212,7 @@ fn fallback(field: &Field) -> Result<Fallback> {
     })
 }
 
-fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
+pub(super) fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
     const FLEET_ONLY: [&str; 7] = [
         "utilization",
         "warm_reserve",

@@ -111,6 +111,7 @@ pub struct Field<'a> {
 pub struct Table<'a> {
     field: Field<'a>,
     entries: &'a DeTable<'a>,
+    beneath: Option<Box<Table<'a>>>,
 }
 
 impl<'a> Table<'a> {
@@ -139,8 +140,18 @@ impl<'a> Table<'a> {
     }
 
     pub fn get(&self, key: &str) -> Option<Field<'a>> {
-        let (name, value) = self.entries.get_key_value(key)?;
-        Some(self.field.child(key, name.span().start, value.get_ref()))
+        match self.entries.get_key_value(key) {
+            Some((name, value)) => Some(self.field.child(key, name.span().start, value.get_ref())),
+            None => self.beneath.as_ref()?.get(key),
+        }
+    }
+
+    /// This table, with any key that it lacks looked up in `beneath`.
+    pub(super) fn over(self, beneath: Option<Self>) -> Self {
+        Self {
+            beneath: beneath.map(Box::new),
+            ..self
+        }
     }
 
     /// `example` is a value that would do, as TOML.
@@ -241,6 +252,7 @@ impl<'a> Field<'a> {
             DeValue::Table(entries) => Ok(Table {
                 field: self.clone(),
                 entries,
+                beneath: None,
             }),
             _ => Err(self.wrong_type(&format!("a table, under the heading `[{}]`", self.path))),
         }

@@ -1,15 +1,25 @@
 //! A deterministic, discrete-event simulation of a queue and its workers, driven by the same policy
 //! code as `muster run`.
 
+pub mod benchmark;
 mod engine;
+mod goal;
+mod money;
 mod muster;
+mod parallel;
 mod peers;
 mod platform;
+pub mod report;
 #[cfg(test)]
 mod tests;
+pub mod trace;
+pub mod tune;
 mod workload;
 mod world;
 
+pub use self::goal::Goal;
+pub use self::money::Price;
+pub use self::parallel::in_parallel;
 pub use self::peers::{Knobs, Peer};
 pub use self::workload::Workload;
 pub use self::world::{Announced, Faults, Results, Step, Task, Timeline, World};

@@ -9,4 +9,6 @@ mod config;
 mod lambda;
 mod real;
 mod scaling;
+mod simulate;
 mod support;
+mod traces;

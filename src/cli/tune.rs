@@ -1,0 +1,126 @@
+//! `muster tune`.
+
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use serde_json::{Value, json};
+
+use super::simulate::{figures, scenario};
+use super::{Common, remark, say, status};
+use crate::policy::Model;
+use crate::sim::tune::{self, Problem, Trial};
+use crate::sim::{self, Goal, Price, Results, report};
+
+const PROGRESS_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What the settings must achieve, written as for `simulate --expect`; repeatable
+    #[arg(long, value_name = "CONDITION", default_value = "wait_p95<=5s")]
+    goal: Vec<Goal>,
+    #[command(flatten)]
+    scenario: scenario::Args,
+}
+
+pub fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
+    let held = args.scenario.overrides();
+    let scenario = args
+        .scenario
+        .scenario(args.scenario.pool(common, Model::Fleet)?, &held)?;
+    let (world, tasks, price) = (&scenario.world, &scenario.trace.tasks, scenario.price);
+    scenario.describe().iter().for_each(remark);
+
+    let mut last_shown: Option<Instant> = None;
+    let mut progress = |runs: usize, best: &Trial| {
+        if last_shown.is_none_or(|last| last.elapsed() >= PROGRESS_EVERY) {
+            last_shown = Some(Instant::now());
+            let standing = if best.meets_goals() {
+                "cheapest"
+            } else {
+                "goal not met yet; closest"
+            };
+            remark(format_args!(
+                "{runs:>4} tried; {standing}: {}",
+                summary(&best.results, price)
+            ));
+        }
+    };
+    let problem = Problem {
+        world,
+        tasks,
+        pool: &scenario.pool,
+        held: &held,
+        goals: &args.goal,
+        price,
+    };
+    let (best, runs) = tune::search(&problem, &mut progress)
+        .context("the pool refuses every setting that was tried")?;
+    let before = sim::run_muster(world, tasks, &scenario.settings);
+
+    if common.json {
+        say(json!({
+            "ok": best.meets_goals(),
+            "goals": Value::from_iter(args.goal.iter().map(|goal| goal.json(&best.results, price))),
+            "model": world.model,
+            "runs": runs,
+            "settings": best.keys.clone().without("poll").json(),
+            "results": figures(&best.results, price),
+            "before": figures(&before, price),
+        }));
+    } else {
+        let standing = if best.meets_goals() {
+            "The cheapest"
+        } else {
+            "No setting meets the goal. This is the closest"
+        };
+        say(format_args!(
+            "# {standing} of {runs} tried on {}.",
+            scenario.trace.name
+        ));
+        for goal in &args.goal {
+            say(format_args!(
+                "# {}",
+                crate::text::excerpt(&goal.verdict(&best.results, price))
+            ));
+        }
+        say(format_args!(
+            "# before: {}\n# after:  {}",
+            summary(&before, price),
+            summary(&best.results, price)
+        ));
+        say(format_args!("# {}", price.caveat()));
+        if let Some((_, poll)) = held.pairs().find(|&(key, _)| key == "poll") {
+            say(format_args!(
+                "# These assume that the source has poll = {poll}."
+            ));
+        }
+        match best.keys.clone().without("poll").toml().trim_end() {
+            "" => say("# The pool's own settings are the best that were found."),
+            keys => say(format_args!(
+                "# Put these in the pool's table, in place of any that it has.\n{keys}"
+            )),
+        }
+    }
+    if !best.meets_goals() {
+        remark(format_args!(
+            "error: no setting meets the goal; loosen it, or try a larger `max`, more `slots` or a shorter `startup`"
+        ));
+    }
+    Ok(status(best.meets_goals()))
+}
+
+fn summary(results: &Results, price: Price) -> String {
+    let unfinished = match results.unfinished {
+        0 => String::new(),
+        tasks => format!(", {tasks} never done"),
+    };
+    format!(
+        "{} worker-seconds (about {}), wait p95 {}, {} late, {} killed{unfinished}",
+        report::number(results.worker_seconds.round()),
+        report::dollars(price.of(results)),
+        report::seconds(results.wait_p95),
+        report::percent(results.late),
+        results.killed
+    )
+}
