@@ -12,7 +12,7 @@ use crate::policy::Model;
 use crate::sim::tune::{self, Problem, Trial};
 use crate::sim::{self, Goal, Price, Results, report};
 
-const PROGRESS_EVERY: Duration = Duration::from_secs(1);
+const PROGRESS_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -94,7 +94,9 @@ pub fn search(
     search.best_of(starts[0].clone(), starts.clone());
     for start in starts {
         search.descend(start.clone(), &forwards);
-        search.descend(start, &backwards);
+        search.descend(start.clone(), &backwards);
+        // Headroom that is there from the start hides what a floor could do in its place.
+        search.descend(search.lean(start), &backwards);
     }
     for _ in 0..MOST_PASSES {
         let before = search.best.clone();
@@ -161,6 +163,18 @@ fn peak_need(tasks: &[Task], slots: u32) -> u32 {
 }
 
 impl Search<'_> {
+    /// `point` with no headroom.
+    fn lean(&self, mut point: Point) -> Point {
+        for (value, axis) in point.iter_mut().zip(&self.axes) {
+            match axis.key {
+                "stabilization" | "warm_reserve" => *value = Some(0),
+                "utilization" => *value = Some(axis.values.len() - 1),
+                _ => {}
+            }
+        }
+        point
+    }
+
     fn descend(&mut self, mut point: Point, order: &[usize]) {
         for _ in 0..MOST_PASSES {
             let before = point.clone();

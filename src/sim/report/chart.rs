@@ -92,8 +92,11 @@ impl Chart {
         let most = if most > 0.0 { most } else { 1.0 };
         let logarithmic = self.spiky && most > 40.0;
         let ticks: Vec<f64> = if logarithmic {
+            let powers = (0..=most.log10() as i32).map(|power| 10_f64.powi(power));
+            let powers = powers.filter(|power| power * 2.0 < round_step(most));
             std::iter::once(0.0)
-                .chain((0..=most.log10() as i32).map(|power| 10_f64.powi(power)))
+                .chain(powers)
+                .chain([round_step(most)])
                 .collect()
         } else {
             let step = round_step(most / 4.0).max(if most >= 1.0 { 1.0 } else { 0.0 });
@@ -113,7 +116,7 @@ impl Chart {
         };
 
         let Self { title, caption, .. } = self;
-        let scale = if logarithmic { ", on a log scale" } else { "" };
+        let scale = if logarithmic { "; log scale" } else { "" };
         let mut html = format!(
             "<figure><figcaption><h2>{title}</h2> {caption}{scale}</figcaption>\n\
              <svg class=\"chart\" height=\"{HEIGHT}\" role=\"img\" aria-label=\"{title} over time\">\n"

@@ -29,10 +29,18 @@ pub fn benchmark_page(tables: &[Scores]) -> String {
 }
 
 fn paragraphs(class: &str, lines: &[String]) -> String {
-    let lines: String = lines
-        .iter()
-        .map(|line| format!("<p>{}</p>", encode_text(line)))
-        .collect();
+    let paragraph = |line: &String| {
+        let parts = line.split('`').map(encode_text).enumerate();
+        let parts = parts.map(|(index, part)| {
+            if index % 2 == 1 {
+                format!("<code>{part}</code>")
+            } else {
+                part.into()
+            }
+        });
+        format!("<p>{}</p>", parts.collect::<String>())
+    };
+    let lines: String = lines.iter().map(paragraph).collect();
     format!("<div class=\"{class}\">{lines}</div>\n")
 }
 

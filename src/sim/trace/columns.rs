@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use super::sheet::Sheet;
+use super::sheet::{Sheet, is_comment};
 use super::{Fault, MAX_TASKS, Result, times};
 use crate::text;
 
@@ -99,7 +99,7 @@ impl Cells {
 
         sheet.rows(|offset, row| {
             let cell = |index: usize| row.get(index).copied().unwrap_or_default();
-            let is_remark = cell(0).starts_with('#')
+            let is_remark = is_comment(cell(0))
                 || ["total", "totals", "sum"]
                     .iter()
                     .any(|word| cell(0).eq_ignore_ascii_case(word));

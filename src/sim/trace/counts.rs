@@ -84,7 +84,7 @@ fn period_of(rows: &[Task], order: &[usize], column: &Column) -> Result<f64> {
         .map(|(_, gap)| gap)
         .filter(|&gap| gap < 1.5 * least)
         .collect();
-    let middle = shortest.len() / 2;
+    let middle = (shortest.len() - 1) / 2;
     let period = *shortest.select_nth_unstable_by(middle, f64::total_cmp).1;
     match gaps
         .clone()

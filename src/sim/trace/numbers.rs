@@ -56,7 +56,7 @@ fn parse(text: &str, decimal: Decimal) -> Option<f64> {
         .split(|c| c == thousands || SPACERS.contains(&c))
         .collect();
     let grouped = match groups[..] {
-        [only] => !only.is_empty() || text.len() > 1,
+        [_] => text.contains(|c: char| c.is_ascii_digit()),
         // India groups all but the last three digits in twos.
         [first, ref middle @ .., last] => {
             (1..=3).contains(&first.len())

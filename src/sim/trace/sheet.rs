@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::{Fault, Result, layout, times};
+use super::{Fault, Result, layout, numbers, times};
 
 /// Enough to get past any title and to see what the columns hold.
 const SAMPLE_ROWS: usize = 200;
@@ -17,6 +17,8 @@ pub struct Sheet<'a> {
     delimiter: Option<u8>,
     /// Where the header is, or else the first row.
     pub start: usize,
+    /// Where the rows of data begin.
+    data_start: usize,
     /// Without a header, the columns' numbers.
     pub names: Vec<String>,
     pub has_header: bool,
@@ -43,6 +45,19 @@ fn is_blank(row: &[&str]) -> bool {
     row.iter().all(|cell| {
         cell.is_empty() || cell.len() > 2 && cell.bytes().all(|byte| b"-+=:|".contains(&byte))
     })
+}
+
+/// Whether a row that begins with `cell` is a remark. `#DIV/0!` and `#N/A` are values gone wrong.
+pub fn is_comment(cell: &str) -> bool {
+    let is_error = cell.ends_with(['!', '?', '#']) || cell == "#N/A";
+    cell == "#" || cell.starts_with("# ") || cell.starts_with('#') && !is_error
+}
+
+/// A row under a header that gives only units, such as `-,ms`.
+fn is_units(row: &[String]) -> bool {
+    row.iter()
+        .flat_map(|cell| layout::words(cell))
+        .all(|word| word == "utc" || numbers::unit(&word).is_some())
 }
 
 fn has_value(row: &[String]) -> bool {
@@ -120,48 +135,50 @@ fn first_records(text: &str, delimiter: u8) -> Result<Vec<(usize, Vec<String>)>>
     Ok(rows)
 }
 
-/// The delimiter that sets a value apart in the most rows. A comma may be a decimal mark, so it loses a tie.
+/// The first delimiter that sets a value apart in most rows. A comma may be a decimal mark, so it comes late.
 fn delimiter_of(text: &str) -> u8 {
     let score = |delimiter: u8, least_width: usize| {
         let rows = first_records(text, delimiter).unwrap_or_default();
         rows.iter()
-            .filter(|(_, row)| row.len() >= least_width && has_value(row))
+            .filter(|(_, row)| row.len() >= least_width && row[0] != "#" && has_value(row))
             .count()
     };
     // A unit separator is in no text, so it stands for a file of one column.
     let choices = [
-        (b' ', 2),
-        (0x1f, 1),
-        (b',', 2),
-        (b'|', 2),
-        (b';', 2),
         (b'\t', 2),
+        (b';', 2),
+        (b'|', 2),
+        (b',', 2),
+        (0x1f, 1),
+        (b' ', 2),
     ];
     let scores = choices.map(|(delimiter, least_width)| (score(delimiter, least_width), delimiter));
-    match scores.into_iter().max_by_key(|&(score, _)| score) {
-        Some((1.., delimiter)) => delimiter,
-        _ => b',',
-    }
+    let best = scores.iter().map(|&(score, _)| score).max().unwrap_or(0);
+    scores
+        .into_iter()
+        .find(|(score, _)| 2 * score > best)
+        .map_or(b',', |(_, delimiter)| delimiter)
 }
 
 /// Visits each object of JSON Lines or of one array, with nested keys joined by dots.
 fn objects<'a>(
     text: &'a str,
+    start: usize,
     mut visit: impl FnMut(usize, &[(String, &'a str)]) -> Result<bool>,
 ) -> Result<()> {
+    let body = &text[start..];
     let broken = |error: serde_json::Error| {
-        let offset = text
+        let lines = body
             .split_inclusive('\n')
-            .take(error.line().saturating_sub(1))
-            .map(str::len)
-            .sum::<usize>();
+            .take(error.line().saturating_sub(1));
+        let why = error.to_string();
+        let why = why.split(" at line").next().unwrap_or_default();
         Fault::new(
-            offset,
-            format!("is not valid JSON ({error}); write one object a line"),
+            start + lines.map(str::len).sum::<usize>(),
+            format!("is not valid JSON ({why}); write one object a line"),
         )
     };
     let mut fields = Vec::new();
-    let body = text.trim_end_matches(|c: char| c.is_whitespace() || c == '\u{1a}');
     for value in serde_json::Deserializer::from_str(body).into_iter::<&RawValue>() {
         let value = value.map_err(broken)?;
         let items = if value.get().starts_with('[') {
@@ -207,22 +224,33 @@ fn flatten<'a>(
 
 impl<'a> Sheet<'a> {
     pub fn open(text: &'a str) -> Result<Self> {
-        let opening = text.trim_start();
+        // What was pasted from a page may stand between fences, and what DOS wrote ends in Ctrl-Z.
+        let text =
+            text.trim_end_matches(|c: char| c.is_whitespace() || matches!(c, '`' | '\u{1a}'));
+        let is_remark = |line: &&str| {
+            line.trim().is_empty() || ["#", "//", "```"].iter().any(|mark| line.starts_with(mark))
+        };
+        let start = text
+            .split_inclusive('\n')
+            .take_while(is_remark)
+            .map(str::len)
+            .sum();
+        let opening = text[start..].trim_start();
         let is_json = opening
             .strip_prefix('[')
             .unwrap_or(opening)
             .trim_start()
             .starts_with('{');
         if is_json {
-            Self::json(text)
+            Self::json(text, start)
         } else {
             Self::delimited(text)
         }
     }
 
-    fn json(text: &'a str) -> Result<Self> {
+    fn json(text: &'a str, start: usize) -> Result<Self> {
         let (mut names, mut seen) = (Vec::new(), 0);
-        objects(text, |_, fields| {
+        objects(text, start, |_, fields| {
             for (key, _) in fields.iter().take(MAX_COLUMNS) {
                 if names.len() < MAX_COLUMNS && !names.contains(key) {
                     names.push(key.clone());
@@ -231,11 +259,12 @@ impl<'a> Sheet<'a> {
             seen += 1;
             Ok(seen < SAMPLE_ROWS)
         })?;
-        let start = text.len() - text.trim_start().len();
+
         let mut sheet = Self {
             text,
             delimiter: None,
             start,
+            data_start: start,
             names,
             has_header: true,
             sample: Vec::new(),
@@ -254,7 +283,22 @@ impl<'a> Sheet<'a> {
         let delimiter = delimiter_of(text);
         let mut rows = first_records(text, delimiter)?;
         let names_time = |row: &[String]| row.iter().any(|name| layout::names_a_time(name));
-        rows.retain(|(_, row)| !row[0].starts_with('#') || has_value(row) || names_time(row));
+        rows.retain(|(_, row)| !is_comment(&row[0]) || has_value(row) || names_time(row));
+        let under_header = (1..rows.len())
+            .take_while(|&index| !times::is_value(&rows[index - 1].1[0]))
+            .find(|&index| {
+                let (above, row) = (&rows[index - 1].1, &rows[index].1);
+                !has_value(above)
+                    && names_time(above)
+                    && width(above) >= width(row)
+                    && is_units(row)
+            });
+        if let Some(index) = under_header {
+            let (_, units) = rows.remove(index);
+            for (name, unit) in rows[index - 1].1.iter_mut().zip(units) {
+                name.extend(layout::unit_of(&unit).map(|_| format!(" {unit}")));
+            }
+        }
 
         // A header is the row of words just above the data. Anything above it is a title.
         let above_data = rows
@@ -287,6 +331,9 @@ impl<'a> Sheet<'a> {
             ));
         };
         let start = rows[first].0;
+        let data_start = rows
+            .get(first + usize::from(header.is_some()))
+            .map_or(text.len(), |&(offset, _)| offset);
         let mut sample: Vec<_> = rows.into_iter().skip(first).map(|(_, row)| row).collect();
         let names = match header {
             Some(_) => sample.remove(0),
@@ -298,6 +345,7 @@ impl<'a> Sheet<'a> {
             text,
             delimiter: Some(delimiter),
             start,
+            data_start,
             names,
             has_header: header.is_some(),
             sample,
@@ -308,7 +356,7 @@ impl<'a> Sheet<'a> {
     /// Visits each row of data, with its offset, for as long as `visit` returns true.
     pub fn rows(&self, mut visit: impl FnMut(usize, &[&str]) -> Result<bool>) -> Result<()> {
         let Some(delimiter) = self.delimiter else {
-            return objects(self.text, |offset, fields| {
+            return objects(self.text, self.start, |offset, fields| {
                 let cell = |name: &String| {
                     fields
                         .iter()
@@ -320,10 +368,10 @@ impl<'a> Sheet<'a> {
         };
         records(self.text, delimiter, |offset, row| {
             // Files that were joined repeat their header.
-            if offset < self.start || self.has_header && row == self.names {
+            if offset < self.data_start || self.has_header && row == self.names {
                 return Ok(true);
             }
-            if width(row) > self.names.len() && !row[0].starts_with('#') {
+            if width(row) > self.names.len() && !is_comment(row[0]) {
                 return Err(Fault::new(
                     offset,
                     format!(
