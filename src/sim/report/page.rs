@@ -61,9 +61,11 @@ impl Report<'_> {
     }
 
     fn table(&self) -> String {
+        // A run that was given up may have paid for next to nothing.
         let best = self
             .runs
             .iter()
+            .filter(|run| run.results.unfinished == 0)
             .map(|run| run.results.score)
             .fold(f64::INFINITY, f64::min);
         let headings = HEADINGS
