@@ -22,13 +22,14 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         "listening on http://{}",
         listener.local_addr()?
     );
-    for pool in &config.pools {
+    let url = config.url(listener.local_addr()?);
+for pool in &config.pools {
         pool.warnings
             .iter()
             .for_each(|warning| tracing::warn!(pool = %pool.name, "{warning}"));
     }
 
-    let clients = Clients::default();
+    let clients = Clients::reporting_to(url);
     let pools = config
         .pools
         .into_iter()

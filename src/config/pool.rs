@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Field, ProviderConfig, Result, Table, provider};
-use crate::policy::{Adaptable, Drain, Fallback, Model, Settings};
+use super::{Field, ProviderConfig, Result, Table, provider, workers};
+use crate::policy::{Adaptable, Drain, Fallback, Model, Settings, Step};
 use crate::sources::{self, Connections, Polled};
 
 /// No platform runs more in one pool, and it bounds what a pool keeps for each worker.
@@ -11,7 +11,7 @@ pub(super) const MAX_WORKERS: u32 = 100_000;
 const MAX_SLOTS: u32 = 1_000_000;
 const MAX_NAME_BYTES: usize = 128;
 
-pub(super) const SETTING_KEYS: [&str; 17] = [
+pub(super) const SETTING_KEYS: [&str; 19] = [
     "min",
     "max",
     "initial",
@@ -27,8 +27,7 @@ pub(super) const SETTING_KEYS: [&str; 17] = [
     "hold",
     "drain",
     "granularity",
-    "fallback",
-    "tuning",
+    "fallback", "tuning", "cooldown", "scale_in_step",
 ];
 
 pub struct PoolConfig {
@@ -37,6 +36,8 @@ pub struct PoolConfig {
     pub queues: Vec<String>,
     pub settings: Settings,
     pub dry_run: bool,
+/// What one worker costs for an hour, if the user says.
+pub price: Option<f64>,
     pub sources: Vec<Polled>,
     pub provider: ProviderConfig,
     /// Keys that are valid and yet do nothing here.
@@ -73,7 +74,9 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
 
     let mut settings = Settings::new(provider.model(), max);
     settings.poll = sources.iter().map(|source| source.every).min();
-    update_settings(&table, &mut settings)?;
+    settings.grace = provider.grace();
+update_settings(&table, &mut settings)?;
+workers::read(&table, provider.model(), &mut settings)?;
 
     let queues = table.optional("queue", |queue| {
         queue.one_or_more()?.iter().map(Field::string).collect()
@@ -82,7 +85,7 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
         name: name.into(),
         queues: queues.unwrap_or_else(|| vec![name.into()]),
         dry_run: table.optional("dry_run", Field::boolean)?.unwrap_or(false),
-        warnings: idle_keys(&table, provider.model(), &settings),
+        price: table.optional("price", workers::not_negative)?, warnings: idle_keys(&table, provider.model(), &settings),
         settings,
         sources,
         provider,
@@ -93,7 +96,7 @@ pub(super) fn only_pool_keys(table: &Table) -> Result<()> {
     table.only(
         &[
             &SETTING_KEYS[..],
-            &["queue", "dry_run", "source", "provider"],
+            &workers::KEYS, &["queue", "dry_run", "price", "source", "provider"],
         ]
         .concat(),
     )
@@ -138,7 +141,9 @@ pub(super) fn update_settings(table: &Table, settings: &mut Settings) -> Result<
     table.update("fallback", &mut settings.fallback, |field| {
         fallback(field).map(Some)
     })?;
-    table.update("tuning", &mut settings.auto, |field| {
+    table.update("cooldown", &mut settings.cooldown, Field::duration)?;
+table.update("scale_in_step", &mut settings.scale_in_step, |field| step(field).map(Some))?;
+table.update("tuning", &mut settings.auto, |field| {
         field.choice(&[("fixed", None), ("auto", Some(Adaptable::ALL))])
     })?;
     if let Some(auto) = &mut settings.auto {
@@ -202,6 +207,12 @@ fn drain(field: &Field) -> Result<Drain> {
     })
 }
 
+fn step(field: &Field) -> Result<Step> {
+ let table = field.table()?;
+ table.only(&["count", "per"])?;
+ Ok(Step { count: table.need("count", "1")?.whole(1..=MAX_WORKERS)?, per: table.optional("per", Field::duration)?.unwrap_or(Duration::from_secs(60)) })
+}
+
 fn fallback(field: &Field) -> Result<Fallback> {
     let table = field.table()?;
     table.only(&["after", "count"])?;
@@ -214,15 +225,13 @@ fn fallback(field: &Field) -> Result<Fallback> {
 }
 
 pub(super) fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
-    const FLEET_ONLY: [&str; 7] = [
+    const FLEET_ONLY: [&str; 9] = [
         "utilization",
         "warm_reserve",
         "event_cooldown",
         "stabilization",
         "hold",
-        "drain",
-        "granularity",
-    ];
+        "drain", "granularity", "cooldown", "scale_in_step"];
     let idle = FLEET_ONLY
         .into_iter()
         .filter(|&key| model == Model::Invoke && table.get(key).is_some());

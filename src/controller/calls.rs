@@ -7,9 +7,10 @@ use std::time::Duration;
 use futures::future::{AbortHandle, BoxFuture, abortable};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use muster_provider::{ErrorClass, Exit, Fleet, Launch, Launcher, ProviderError, Rollout};
+use muster_provider::{ErrorClass, Exit, Fleet, Launch, Launcher, ProviderError, Rollout, Worker};
 
-use crate::policy::{Action, FleetView, Input, LaunchId, LaunchOutcome};
+use super::health;
+use crate::policy::{Action, FleetView, Health, Input, LaunchId, LaunchOutcome, Listed};
 use crate::providers::Provider;
 
 /// For every call but a launch, which may rightly stay open for as long as its worker runs.
@@ -26,12 +27,13 @@ pub struct Answer {
     pub error: Option<String>,
 }
 
+impl Answer { fn plain(input: Input) -> Self { Self { input, decision: None, error: None } } }
+
 /// The calls of one pool that are under way.
 pub struct Calls {
     pool: Arc<str>,
     provider: Provider,
-    /// Begins each worker's id, so that ids do not repeat when Muster restarts.
-    run: u32,
+    health: Option<Arc<Health>>,
     open: FuturesUnordered<BoxFuture<'static, Option<Answer>>>,
     launches: HashMap<LaunchId, AbortHandle>,
 }
@@ -52,11 +54,11 @@ async fn within<T>(
 }
 
 impl Calls {
-    pub fn new(pool: &str, provider: Provider) -> Self {
+    pub fn new(pool: &str, provider: Provider, health: Option<Health>) -> Self {
         let calls = Self {
             pool: pool.into(),
             provider,
-            run: fastrand::u32(..),
+            health: health.map(Arc::new),
             open: FuturesUnordered::new(),
             launches: HashMap::new(),
         };
@@ -64,22 +66,28 @@ impl Calls {
         calls
     }
 
-    fn worker(&self, id: LaunchId) -> String {
-        format!("{:08x}-{id}", self.run)
-    }
+    /// Keeps a call open for as long as its worker runs, or until it is abandoned.
+fn follow(&mut self, id: LaunchId, call: impl Future<Output = Answer> + Send + 'static) {
+ let (call, abort) = abortable(call);
+ self.launches.insert(id, abort);
+ self.open.push(call.map(Result::ok).boxed());
+}
 
     pub fn start(&mut self, action: Action, decision: Option<u64>) {
         match (action, self.provider.clone()) {
             (Action::Launch(ids), Provider::Launcher(launcher)) => {
                 for id in ids {
-                    let request = Launch::new(&*self.pool, self.worker(id));
-                    let (call, abort) = abortable(launch(launcher.clone(), request, id, decision));
-                    self.launches.insert(id, abort);
-                    self.open.push(call.map(Result::ok).boxed());
-                }
-            }
+                    let (request, mut sent) = Launch::new(&*self.pool, id.to_string()).watched();
+self.follow(id, launch(launcher.clone(), request, id, decision));
+self.open.push(Box::pin(async move { sent.recv().await.map(|()| Answer::plain(Input::Launched(id, LaunchOutcome::Sent))) })); } }
+(Action::Adopt(id), Provider::Launcher(launcher)) => self.follow(id, async move { ended(id, None, launcher.adopt(&id.to_string()).await) }),
+(Action::Check { worker, address }, _) => {
+ let Some(health) = self.health.clone() else { return };
+ self.open.push(Box::pin(async move { Some(Answer::plain(Input::Checked { worker, passed: health::passes(&health, address).await })) }));
+}
+(Action::Retire(workers), Provider::Fleet(fleet)) => { self.open.push(write(async move { fleet.retire(&workers).await }, decision).map(Some).boxed()); }
             (Action::Stop(id), Provider::Launcher(launcher)) => {
-                let worker = self.worker(id);
+                let worker = id.to_string();
                 let stop =
                     async move { tokio::time::timeout(CALL_TIMEOUT, launcher.stop(&worker)).await };
                 self.open.push(stop.map(|_| None).boxed());
@@ -91,7 +99,7 @@ impl Calls {
                 .for_each(AbortHandle::abort),
             (Action::Resize(count), Provider::Fleet(fleet)) => self
                 .open
-                .push(resize(fleet, count, decision).map(Some).boxed()),
+                .push(write(async move { fleet.resize(count).await }, decision).map(Some).boxed()),
             (Action::ReadFleet, Provider::Fleet(fleet)) => {
                 self.open.push(read(fleet).map(Some).boxed())
             }
@@ -109,7 +117,8 @@ impl Calls {
                 None => return std::future::pending().await,
             };
             match answer.input {
-                Input::Launched(id, _) => drop(self.launches.remove(&id)),
+                Input::Launched(_, LaunchOutcome::Sent) => {}
+Input::Launched(id, _) => drop(self.launches.remove(&id)),
                 Input::Limits { .. } => self.look_up_limits(LIMITS_EVERY),
                 _ => {}
             }
@@ -135,11 +144,7 @@ impl Calls {
                             lifetime: limits.lifetime,
                             workers: limits.workers,
                         };
-                        return Some(Answer {
-                            input,
-                            decision: None,
-                            error: None,
-                        });
+                        return Some(Answer::plain(input));
                     }
                     Err(error) => {
                         tracing::warn!(%pool, "cannot look up the provider's limits: {error}")
@@ -157,15 +162,11 @@ async fn launch(
     id: LaunchId,
     decision: Option<u64>,
 ) -> Answer {
-    let (outcome, error) = match launcher.launch(request).await {
-        Ok(Exit::Detached) => (LaunchOutcome::Detached, None),
-        Ok(Exit::Crashed(how)) => (LaunchOutcome::Crashed, Some(how)),
-        Ok(_) => (LaunchOutcome::Finished, None),
-        Err(error) => (
-            LaunchOutcome::Failed(error.class()),
-            Some(error.to_string()),
-        ),
-    };
+    match launcher.launch(request).await { Ok(exit) => ended(id, decision, Some(exit)),
+Err(error) => Answer { input: Input::Launched(id, LaunchOutcome::Failed(error.class())), decision, error: Some(error.to_string()) } } }
+
+fn ended(id: LaunchId, decision: Option<u64>, exit: Option<Exit>) -> Answer {
+let (outcome, error) = match exit { None => (LaunchOutcome::Missing, None), Some(Exit::Detached) => (LaunchOutcome::Detached, None), Some(Exit::Crashed(how)) => (LaunchOutcome::Crashed, Some(how)), Some(_) => (LaunchOutcome::Finished, None) };
     Answer {
         input: Input::Launched(id, outcome),
         decision,
@@ -173,8 +174,7 @@ async fn launch(
     }
 }
 
-async fn resize(fleet: Arc<dyn Fleet>, count: u32, decision: Option<u64>) -> Answer {
-    let result = within(ErrorClass::OutcomeUnknown, fleet.resize(count)).await;
+async fn write(call: impl Future<Output = Result<(), ProviderError>>, decision: Option<u64>) -> Answer { let result = within(ErrorClass::OutcomeUnknown, call).await;
     let error = result.as_ref().err().map(ToString::to_string);
     Answer {
         input: Input::Resized(result.map_err(|error| error.class())),
@@ -184,7 +184,7 @@ async fn resize(fleet: Arc<dyn Fleet>, count: u32, decision: Option<u64>) -> Ans
 }
 
 async fn read(fleet: Arc<dyn Fleet>) -> Answer {
-    let (view, error) = match within(ErrorClass::Transient, fleet.read()).await {
+    let (input, error) = match within(ErrorClass::Transient, fleet.read()).await {
         Ok(state) => {
             let changing = state.rollout == Rollout::InProgress;
             let failure = if let Rollout::Failed(error) = state.rollout {
@@ -199,12 +199,13 @@ async fn read(fleet: Arc<dyn Fleet>) -> Answer {
                 changing,
                 failure: failure.as_ref().map(ProviderError::class),
             };
-            (Ok(view), failure)
+            let list = |worker: Worker| Listed { id: worker.id, address: worker.address, ready: worker.ready, anonymous: worker.anonymous };
+match state.workers { Some(workers) => (Input::FleetListed(view, workers.into_iter().map(list).collect()), failure), None => (Input::FleetRead(Ok(view)), failure) }
         }
-        Err(error) => (Err(error.class()), Some(error)),
+        Err(error) => (Input::FleetRead(Err(error.class())), Some(error)),
     };
     Answer {
-        input: Input::FleetRead(view),
+        input,
         decision: None,
         error: error.map(|error| error.to_string()),
     }

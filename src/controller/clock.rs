@@ -1,6 +1,5 @@
 use std::time::{Duration, SystemTime};
 
-use jiff::Timestamp;
 use tokio::time::Instant;
 
 use crate::policy::Time;
@@ -29,11 +28,5 @@ impl Clock {
     pub fn instant(&self, at: Time) -> Instant {
         const FAR_OFF: Duration = Duration::from_secs(30 * 365 * 86_400);
         self.started + at.since(self.started_at).min(FAR_OFF)
-    }
-
-    pub fn timestamp(at: Time) -> Timestamp {
-        Timestamp::UNIX_EPOCH
-            .checked_add(at.since(Time::ORIGIN))
-            .unwrap_or(Timestamp::MAX)
     }
 }

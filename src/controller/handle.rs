@@ -1,24 +1,30 @@
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use muster_provider_fake::Fake;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use super::Pool;
-use crate::policy::{Events, Model, Reason, Workers};
+use super::clock::Clock;
+use super::meter::Meter;
+use crate::policy::{Events, Model, Override, Reason, Reply, Request, Time, Workers};
 use crate::sources::Backlog;
 use crate::store::{Explained, History};
+
+/// Requests that the pool's task has yet to take. It takes them all at each wake-up.
+const MAX_REQUESTS: usize = 10_000;
+
+pub(super) type Asked = (Request, oneshot::Sender<Reply>);
 
 /// The side of a pool that the API sees. Nothing here waits for the pool's task.
 pub struct PoolHandle {
     pub name: String,
     pub model: Model,
-    pub dry_run: bool,
+    pub dry_run: bool, pub price: Option<f64>,
     pub fake: Option<Arc<Fake>>,
     pub history: History,
     /// Events are summed, not queued, so any number of them take the same room and one wake-up.
     inbox: Mutex<Events>,
-    arrived: Notify,
-    status: Mutex<Status>,
+    requests: Mutex<Vec<Asked>>, arrived: Notify, clock: Clock, meter: Mutex<Meter>, status: Mutex<Status>,
 }
 
 #[derive(Debug, Clone)]
@@ -29,11 +35,11 @@ pub struct Status {
     /// `None` if there is no source, or the last poll failed.
     pub backlog: Option<Backlog>,
     pub degraded: bool,
-    pub reason: Explained,
+    pub reason: Explained, pub overridden: Option<Override>,
 }
 
 impl PoolHandle {
-    pub(super) fn new(pool: &Pool) -> Self {
+    pub(super) fn new(pool: &Pool, clock: Clock) -> Self {
         let settings = &pool.config.settings;
         Self {
             name: pool.config.name.clone(),
@@ -42,13 +48,13 @@ impl PoolHandle {
             fake: pool.fake.clone(),
             history: History::default(),
             inbox: Mutex::default(),
-            arrived: Notify::new(),
+            requests: Mutex::default(), arrived: Notify::new(), clock, meter: Mutex::default(), price: pool.config.price,
             status: Mutex::new(Status {
                 desired: settings.initial,
                 ceiling: settings.max,
                 workers: Workers::default(),
                 backlog: None,
-                degraded: false,
+                degraded: false, overridden: None,
                 reason: Explained {
                     reason: Reason::Initial {
                         count: settings.initial,
@@ -67,7 +73,25 @@ impl PoolHandle {
         self.arrived.notify_one();
     }
 
-    pub fn status(&self) -> Status {
+    /// `None` if the pool has too many requests in hand, or has stopped.
+pub async fn ask(&self, request: Request) -> Option<Reply> {
+ let (reply, answer) = oneshot::channel();
+ {
+  let mut requests = self.requests.lock().unwrap_or_else(PoisonError::into_inner);
+  if requests.len() >= MAX_REQUESTS { return None; }
+  requests.push((request, reply));
+ }
+ self.arrived.notify_one();
+ answer.await.ok()
+}
+
+pub fn now(&self) -> Time { self.clock.now() }
+
+pub fn meter(&self) -> MutexGuard<'_, Meter> { self.meter.lock().unwrap_or_else(PoisonError::into_inner) }
+
+pub(super) fn take_requests(&self) -> Vec<Asked> { std::mem::take(&mut self.requests.lock().unwrap_or_else(PoisonError::into_inner)) }
+
+pub fn status(&self) -> Status {
         self.status
             .lock()
             .unwrap_or_else(PoisonError::into_inner)

@@ -3,6 +3,8 @@
 mod calls;
 mod clock;
 mod handle;
+mod health;
+mod meter;
 mod poller;
 mod task;
 #[cfg(test)]
@@ -86,7 +88,7 @@ impl Controller {
         let mut providers = Vec::new();
         let mut tasks = JoinSet::new();
         for pool in all {
-            let handle = Arc::new(PoolHandle::new(&pool));
+            let handle = Arc::new(PoolHandle::new(&pool, clock));
             pools.by_name.insert(handle.name.clone(), handle.clone());
             pools.by_queue.extend(
                 pool.config

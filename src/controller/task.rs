@@ -1,14 +1,16 @@
 //! One pool's loop: wait for anything, tell the strategy, decide, record, act.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures::FutureExt;
+use tokio::sync::oneshot;
 
 use super::calls::{Answer, Calls};
 use super::clock::Clock;
 use super::poller::{Poller, Polls};
 use super::{Pool, PoolHandle, Status};
-use crate::policy::{self, Action, Decision, Input, Limit, Reason, Strategy, Time};
+use crate::policy::{self, Action, Decision, Input, Limit, Reason, Reply, Strategy, Ticket, Time};
 use crate::sources::Backlog;
 use crate::store::{Call, Explained, Outcome, Record};
 
@@ -18,7 +20,8 @@ pub struct PoolTask {
     strategy: Box<dyn Strategy>,
     poller: Poller,
     calls: Calls,
-    backlog: Option<Backlog>,
+/// Requests that the strategy has yet to answer.
+unanswered: HashMap<Ticket, oneshot::Sender<Reply>>, tickets: Ticket, backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
     /// The gist of the last decision that was recorded.
@@ -27,16 +30,14 @@ pub struct PoolTask {
 
 impl PoolTask {
     pub fn new(pool: Pool, handle: Arc<PoolHandle>, clock: Clock) -> Self {
-        Self {
-            clock,
-            strategy: policy::strategy(
+        Self { calls: Calls::new(&handle.name, pool.provider, pool.config.settings.health.clone()), clock, strategy: policy::strategy(
                 handle.model,
                 pool.config.settings,
                 clock.now(),
                 fastrand::u64(..),
             ),
             poller: Poller::new(pool.config.sources, clock),
-            calls: Calls::new(&handle.name, pool.provider),
+            unanswered: HashMap::new(), tickets: 0,
             backlog: None,
             source_trouble: None,
             provider_trouble: None,
@@ -52,7 +53,8 @@ impl PoolTask {
                 self.note_answer(answer);
             }
             self.note_events();
-            let next = self.decide();
+self.note_requests();
+let next = self.decide();
             tokio::select! {
                 () = self.handle.wait_for_events() => {}
                 answer = self.calls.next() => self.note_answer(answer),
@@ -62,18 +64,30 @@ impl PoolTask {
         }
     }
 
-    fn note_events(&mut self) {
+    fn tell(&mut self, input: Input) {
+ self.handle.meter().note_input(&input);
+ self.strategy.observe(self.clock.now(), input);
+}
+
+fn note_requests(&mut self) {
+ for (request, reply) in self.handle.take_requests() {
+  self.tickets += 1;
+  self.unanswered.insert(self.tickets, reply);
+  self.tell(Input::Request(self.tickets, request));
+ }
+}
+
+fn note_events(&mut self) {
         let events = self.handle.take_events();
         if events.total() > 0 {
-            self.strategy
-                .observe(self.clock.now(), Input::Events(events));
+            self.tell(Input::Events(events));
         }
     }
 
     fn note_polls(&mut self, polls: Polls) {
         // Events that came before the reading must be taken in before it, or they would add to it.
         self.note_events();
-        self.strategy.observe(self.clock.now(), polls.input);
+        self.tell(polls.input);
         self.source_trouble = polls
             .backlog
             .as_ref()
@@ -83,7 +97,7 @@ impl PoolTask {
     }
 
     fn note_answer(&mut self, answer: Answer) {
-        self.strategy.observe(self.clock.now(), answer.input);
+        self.tell(answer.input);
         if let Some(error) = &answer.error
             && self.provider_trouble.as_deref() != Some(error)
         {
@@ -104,7 +118,8 @@ impl PoolTask {
         let decision = self.strategy.decide(now);
         let reason = self.explain(&decision);
         let id = self.record(now, &decision, &reason);
-        self.handle.publish(Status {
+        self.handle.meter().note_decision(now, &decision);
+self.handle.publish(Status { overridden: decision.overridden,
             desired: decision.desired,
             ceiling: decision.ceiling,
             workers: decision.workers,
@@ -115,6 +130,8 @@ impl PoolTask {
         for action in decision.actions {
             match action {
                 Action::Poll => self.poller.hurry(),
+// A client that has gone away leaves at most a lease, which expires.
+Action::Reply(ticket, reply) => drop(self.unanswered.remove(&ticket).map(|client| client.send(reply))),
                 action => self.calls.start(action, id),
             }
         }
@@ -147,7 +164,7 @@ impl PoolTask {
     fn record(&mut self, now: Time, decision: &Decision, reason: &Explained) -> Option<u64> {
         let action = decision.actions.iter().find_map(|action| match action {
             Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
-            Action::Resize(count) => Some(Call::Resize(*count)),
+            Action::Resize(count) => Some(Call::Resize(*count)), Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
             _ => None,
         });
         let code = decision.reason.code();
@@ -179,7 +196,7 @@ impl PoolTask {
         };
         Some(self.handle.history.append(|id| Record {
             id,
-            at: Clock::timestamp(now),
+            at: now.timestamp(),
             desired,
             workers: decision.workers,
             inputs: decision.inputs,

@@ -1,18 +1,22 @@
 //! The HTTP API.
 
+mod ask;
 mod auth;
 mod body;
 mod events;
 mod fake;
+mod leases;
+mod overrides;
 mod pools;
 mod problem;
+mod workers;
 
 use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -51,7 +55,11 @@ pub async fn serve(
         .route("/v1/pools/{pool}", get(pools::show))
         .route("/v1/pools/{pool}/decisions", get(pools::decisions))
         .route("/v1/pools/{pool}/fake", get(fake::show).put(fake::set))
-        .route("/healthz", get(async || "ok\n"))
+        .route("/v1/pools/{pool}/workers/{id}", put(workers::beat).delete(workers::goodbye))
+.route("/v1/pools/{pool}/leases", post(leases::take))
+.route("/v1/pools/{pool}/leases/{key}", put(leases::renew).delete(leases::release))
+.route("/v1/pools/{pool}/override", put(overrides::set).delete(overrides::clear))
+.route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .fallback(async || {
             Problem::new(

@@ -27,6 +27,10 @@ impl Ceiling {
         }
     }
 
+    pub fn set_max(&mut self, max: u32) {
+        self.max = max;
+    }
+
     pub fn state(&mut self, limit: Option<u32>) {
         self.stated = limit;
     }

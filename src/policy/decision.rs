@@ -1,12 +1,13 @@
 use std::fmt;
+use std::net::SocketAddr;
 use std::ops::Range;
 
 use serde::Serialize;
 
-use super::{LaunchId, Reason, Time};
+use super::{LaunchId, Override, Reason, Reply, Ticket, Time};
 
 /// What a strategy asks its driver to do.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Action {
     /// Start one worker for each id.
     Launch(Range<LaunchId>),
@@ -14,8 +15,17 @@ pub enum Action {
     Stop(LaunchId),
     /// Stop waiting for this launch to answer.
     Abandon(LaunchId),
+    /// Find out what became of a launch from before a restart. It is answered as a launch is.
+    Adopt(LaunchId),
     Resize(u32),
+    /// Stop these workers of a fleet, and lower its count by as many.
+    Retire(Vec<String>),
     ReadFleet,
+    Check {
+        worker: String,
+        address: SocketAddr,
+    },
+    Reply(Ticket, Reply),
     /// Read the backlog without waiting for the next poll.
     Poll,
 }
@@ -31,6 +41,9 @@ pub struct Decision {
     pub inputs: Inputs,
     pub layers: Layers,
     pub tuned: Option<Tuned>,
+    pub overridden: Option<Override>,
+/// How many tasks have arrived in all, heard of or inferred. It wraps.
+pub arrivals: u64,
     pub limited_by: Option<Limit>,
     pub reason: Reason,
     /// A source or the provider is failing, or the workers are.
@@ -67,12 +80,14 @@ pub enum Layers {
         replacement: u32,
         floor: u32,
     },
-    /// The first three add up to the count. `fast_path` is that sum at a match failure.
+    /// The first three add up to the count. `fast_path` is that sum at a match failure, and
+    /// `rules` the most that a rule asks for. The largest of the three wins.
     Target {
         feedforward: f64,
         backlog: f64,
         warm_reserve: f64,
         fast_path: u32,
+        rules: u32,
     },
 }
 
@@ -122,6 +137,11 @@ pub enum Limit {
     Fallback,
     Throughput,
     DueSoon,
+    Schedule,
+    Override,
+    Cooldown,
+    ScaleInStep,
+    RetireThreshold,
     Backoff,
     EventCooldown,
     UnknownBacklog,

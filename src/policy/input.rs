@@ -2,13 +2,13 @@ use std::time::Duration;
 
 use muster_provider::ErrorClass;
 
-use super::Time;
+use super::{Request, Ticket, Time};
 
 /// Counts from outside are cut to this, so that no sum of them can overflow.
 pub const MAX_TASKS: u64 = 1_000_000_000_000;
 
 /// Something that happened to a pool.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Input {
     Events(Events),
     Reading(Reading),
@@ -22,8 +22,17 @@ pub enum Input {
     Launched(LaunchId, LaunchOutcome),
     /// The answer to [`Action::ReadFleet`](super::Action::ReadFleet).
     FleetRead(Result<FleetView, ErrorClass>),
-    /// The answer to [`Action::Resize`](super::Action::Resize).
+    /// The same, from a provider that names its workers.
+    FleetListed(FleetView, Vec<Listed>),
+    /// The answer to a resize or a retirement.
     Resized(Result<(), ErrorClass>),
+    /// Each gets exactly one [`Action::Reply`](super::Action::Reply).
+    Request(Ticket, Request),
+    /// The answer to [`Action::Check`](super::Action::Check).
+    Checked {
+        worker: String,
+        passed: bool,
+    },
 }
 
 /// Tasks that were announced, by kind.
@@ -77,17 +86,30 @@ pub struct Reading {
     pub rate_limited: bool,
 }
 
-/// Names one launch within its pool. Later launches have greater ids.
+/// Names one launch, and its worker, within its pool. Later ones have greater ids, across restarts too.
 pub type LaunchId = u64;
 
 /// What became of one launch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LaunchOutcome {
+    /// Its call has left, and an outcome is still to come.
+    Sent,
     Finished,
     Crashed,
+    /// It was to be adopted, and is not running. It may never have been.
+    Missing,
     /// Accepted, and its end will not be reported.
     Detached,
     Failed(ErrorClass),
+}
+
+/// A worker as its provider lists it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Listed {
+    pub id: String,
+    pub address: Option<String>,
+    pub ready: Option<bool>,
+    pub anonymous: bool,
 }
 
 /// A fleet as its provider reported it.

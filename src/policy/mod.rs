@@ -5,10 +5,14 @@
 
 mod backoff;
 mod ceiling;
+mod crew;
 mod decision;
 mod input;
 mod invoke;
 mod reason;
+mod request;
+mod saved;
+mod schedule;
 mod settings;
 mod target;
 #[cfg(test)]
@@ -16,10 +20,17 @@ mod tests;
 mod time;
 mod tracker;
 
+pub use crew::MAX_METRICS;
 pub use decision::{Action, Decision, Inputs, Layers, Limit, Tuned, Workers};
-pub use input::{Events, FleetView, Input, LaunchId, LaunchOutcome, Reading};
+pub use input::{Events, FleetView, Input, LaunchId, LaunchOutcome, Listed, Reading};
 pub use reason::{Reason, Setback};
-pub use settings::{Adaptable, Drain, Fallback, Model, Settings};
+pub use request::{Beat, Override, Refusal, Reply, Request, Seat, Ticket, WorkerReport};
+pub use saved::Saved;
+pub use schedule::Period;
+pub use settings::{
+    Adaptable, Aggregate, Drain, Fallback, Health, Liveness, Metric, Model, Rule, RuleKind,
+    Settings, Step,
+};
 pub use time::Time;
 
 /// The scaling rule of one pool.
@@ -29,6 +40,15 @@ pub trait Strategy: Send {
 
     /// Says what to do now, and why. It is safe to ask at any time, and as often as one likes.
     fn decide(&mut self, now: Time) -> Decision;
+
+    /// Takes on changed settings, and keeps all that it knows.
+    fn reconfigure(&mut self, settings: Settings);
+
+    /// What it must not forget in a restart.
+    fn save(&self, now: Time) -> Saved;
+
+    /// Takes up where a saved strategy left off. Comes before anything else.
+    fn restore(&mut self, now: Time, saved: Saved);
 }
 
 /// The strategy for a pool of this model. `seed` makes the jitter of its retries repeatable.
@@ -41,5 +61,5 @@ pub fn strategy(model: Model, settings: Settings, now: Time, seed: u64) -> Box<d
 
 /// Rounds a share of workers up to whole ones, without letting 3.0000000001 become 4.
 fn whole(workers: f64) -> u32 {
-    (workers - 1e-6).ceil() as u32
+    (workers - 1e-9).ceil() as u32
 }

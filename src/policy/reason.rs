@@ -3,6 +3,8 @@ use std::time::Duration;
 
 use muster_provider::ErrorClass;
 
+use super::Metric;
+
 /// Why a pool has the workers it has. Logs and the API show its code and its text.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Reason {
@@ -28,6 +30,47 @@ pub enum Reason {
     },
     AwaitingReading,
     DueSoon,
+    Scheduled {
+        min: u32,
+    },
+    Paused {
+        left: Option<Duration>,
+    },
+    Pinned {
+        count: u32,
+        left: Option<Duration>,
+    },
+    Rule {
+        index: u32,
+        metric: Metric,
+        value: Option<f64>,
+        count: u32,
+    },
+    CoolingDown {
+        wanted: u32,
+        left: Duration,
+    },
+    Stepping {
+        wanted: u32,
+        left: Duration,
+    },
+    Protected {
+        wanted: u32,
+        workers: u32,
+    },
+    IntakePaused {
+        wanted: u32,
+    },
+    DrainingWorkers {
+        count: u32,
+    },
+    Retire {
+        count: u32,
+    },
+    Dead {
+        count: u32,
+    },
+    WorkersSilent,
     ScaleOut {
         from: u32,
         to: u32,
@@ -123,6 +166,19 @@ impl Reason {
             Self::Stalled { .. } => "stalled",
             Self::AwaitingReading => "awaiting_reading",
             Self::DueSoon => "due_soon",
+            Self::Scheduled { .. } => "schedule",
+            Self::Paused { .. } => "paused",
+            Self::Pinned { .. } => "pinned",
+            Self::Rule { value: None, .. } => "awaiting_metric",
+            Self::Rule { .. } => "rule",
+            Self::CoolingDown { .. } => "cooldown",
+            Self::Stepping { .. } => "scale_in_step",
+            Self::Protected { .. } => "retire_threshold",
+            Self::IntakePaused { .. } => "intake_paused",
+            Self::DrainingWorkers { .. } => "draining",
+            Self::Retire { .. } => "retire",
+            Self::Dead { .. } => "dead_workers",
+            Self::WorkersSilent => "workers_silent",
             Self::ScaleOut { .. } => "scale_out",
             Self::ScaleIn { .. } => "scale_in",
             Self::DrainExpired { .. } => "drain_expired",
@@ -173,7 +229,76 @@ impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let workers = |count: u32| Count(count, "worker");
         let tasks = |count: u64| Count(count, "task");
+        let more = |left: Option<Duration>| {
+            left.map_or_else(String::new, |left| format!(" for {} more", span(left)))
+        };
         let text = match *self {
+            Self::Scheduled { min } => format!("keeping {}, as the schedule asks", workers(min)),
+            Self::Paused { left } => {
+                format!("paused{}: no worker is started or stopped", more(left))
+            }
+            Self::Pinned { count, left } => format!("pinned at {}{}", workers(count), more(left)),
+            Self::Rule {
+                index,
+                metric,
+                value: Some(value),
+                count,
+            } => {
+                format!(
+                    "{metric} is {}, for which rule {} needs {}",
+                    (value * 100.0).round() / 100.0,
+                    index + 1,
+                    workers(count)
+                )
+            }
+            Self::Rule {
+                index,
+                metric,
+                count,
+                ..
+            } => {
+                format!(
+                    "keeping {} until rule {} has enough samples of {metric}",
+                    workers(count),
+                    index + 1
+                )
+            }
+            Self::CoolingDown { wanted, left } => format!(
+                "{} wanted; the cooldown lasts {} more",
+                workers(wanted),
+                span(left)
+            ),
+            Self::Stepping { wanted, left } => format!(
+                "{} would do; the next step down is in {}",
+                workers(wanted),
+                span(left)
+            ),
+            Self::Protected {
+                wanted,
+                workers: count,
+            } => {
+                format!(
+                    "{} would do, but the load on {} is over retire_threshold",
+                    workers(wanted),
+                    workers(count)
+                )
+            }
+            Self::IntakePaused { wanted } => format!(
+                "{} would do; intake is paused so that all can finish first",
+                workers(wanted)
+            ),
+            Self::DrainingWorkers { count } => {
+                format!("waiting for {} to finish and be stopped", workers(count))
+            }
+            Self::Retire { count } => format!("stopping {} with no work left", workers(count)),
+            Self::Dead { count } => format!(
+                "stopping and replacing {} that showed no sign of life",
+                workers(count)
+            ),
+            Self::WorkersSilent => {
+                "all workers fell silent together, so the network is suspected and none is stopped"
+                    .into()
+            }
             Self::Idle => "no task is waiting or in flight".into(),
             Self::Covered {
                 waiting,

@@ -2,6 +2,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::Period;
+
 /// How a provider's workers come and go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -36,6 +38,75 @@ pub struct Fallback {
     pub after: u32,
     pub count: u32,
 }
+
+/// At most `count` workers are removed in any span of `per`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Step {
+    pub count: u32,
+    pub per: Duration,
+}
+
+/// How often workers send heartbeats, and how many in a row a dead one has missed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Liveness {
+    pub every: Duration,
+    pub misses: u32,
+    /// The config says that they do, so not even the first worker is ready without one.
+    pub expected: bool,
+}
+
+impl Liveness {
+    /// The silence after which a worker is dead. The last heartbeat gets half a beat to arrive.
+    pub fn silence(self) -> Duration {
+        self.every * self.misses + self.every / 2
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Health {
+    /// The path to get over HTTP. With `None`, a TCP connection is enough.
+    pub path: Option<String>,
+    pub every: Duration,
+    pub timeout: Duration,
+    pub misses: u32,
+    /// Where an address that a heartbeat reports must lie to be checked.
+    pub networks: Vec<ipnet::IpNet>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Rule {
+    pub kind: RuleKind,
+    pub metric: Metric,
+    /// `None` takes the latest sample.
+    pub window: Option<Duration>,
+    pub aggregate: Aggregate,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum RuleKind {
+    Target {
+        target: f64,
+    },
+    Headroom {
+        capacity: f64,
+        per_instance: f64,
+        offset: f64,
+        hysteresis: f64,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Aggregate {
+    Max,
+    Min,
+    Mean,
+    Median,
+    Range,
+    Sum,
+}
+
+/// A metric's name. It is held in place so that a reason can carry it and still be copied freely.
+pub type Metric = arrayvec::ArrayString<40>;
 
 /// Which keys the user has left unset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,6 +153,19 @@ pub struct Settings {
     pub poll: Option<Duration>,
     /// With `tuning = "auto"`, the keys that the pool may choose for itself.
     pub auto: Option<Adaptable>,
+    pub cooldown: Duration,
+    pub scale_in_step: Option<Step>,
+    pub retire_threshold: Option<f64>,
+    pub schedule: Vec<Period>,
+    pub rules: Vec<Rule>,
+    pub heartbeat: Liveness,
+    pub health: Option<Health>,
+    pub pause_intake: bool,
+    pub lease_ttl: Duration,
+    pub single_use: bool,
+    pub batch: Option<u32>,
+    /// How long the platform lets a worker run on once it has picked it to stop.
+    pub grace: Duration,
 }
 
 impl Settings {
@@ -109,6 +193,22 @@ impl Settings {
             fallback: None,
             poll: None,
             auto: None,
+            cooldown: Duration::ZERO,
+            scale_in_step: None,
+            retire_threshold: None,
+            schedule: Vec::new(),
+            rules: Vec::new(),
+            heartbeat: Liveness {
+                every: Duration::from_secs(5),
+                misses: 3,
+                expected: false,
+            },
+            health: None,
+            pause_intake: false,
+            lease_ttl: Duration::from_secs(60),
+            single_use: false,
+            batch: None,
+            grace: Duration::ZERO,
         }
     }
 

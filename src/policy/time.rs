@@ -1,13 +1,22 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-/// A moment, in microseconds from an origin that the driver chooses. Its arithmetic saturates.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+/// A moment, in microseconds from the Unix epoch, or in a simulation from its start. Its arithmetic saturates.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time(u64);
 
 impl Time {
     pub const ORIGIN: Self = Self(0);
     pub const NEVER: Self = Self(u64::MAX);
+
+    pub fn timestamp(self) -> Timestamp {
+        Timestamp::UNIX_EPOCH
+            .checked_add(self.since(Self::ORIGIN))
+            .unwrap_or(Timestamp::MAX)
+    }
 
     /// How long after `earlier` this is, or zero if it is not after.
     pub fn since(self, earlier: Self) -> Duration {

@@ -213,6 +213,8 @@ impl Engine<'_> {
             }
             // The model has its readings once a poll, however much a policy would like more.
             Action::Poll => {}
+            // Its workers have no names, and it has no restarts.
+            Action::Adopt(_) | Action::Retire(_) | Action::Check { .. } | Action::Reply(..) => {}
         }
     }
 }

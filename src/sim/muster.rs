@@ -10,6 +10,7 @@ impl Muster {
     pub fn new(world: &World, settings: &Settings) -> Self {
         let settings = Settings {
             poll: world.poll,
+            grace: world.grace,
             ..settings.clone()
         };
         Self(policy::strategy(

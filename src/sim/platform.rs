@@ -327,7 +327,13 @@ impl<'a> Platform<'a> {
         };
         let least =
             self.tasks.iter().map(|task| task.duration).sum::<f64>() / f64::from(self.world.slots);
-        let cost = worker_seconds / least.max(1e-6);
+        // A run that was given up must not look cheap for the work that it left.
+        let floor = if self.done < self.tasks.len() {
+            1.0
+        } else {
+            0.0
+        };
+        let cost = (worker_seconds / least.max(1e-6)).max(floor);
         let timeline: Timeline = std::mem::take(&mut self.results.timeline);
         Results {
             tasks: self.tasks.len() as u64,

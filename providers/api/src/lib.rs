@@ -9,7 +9,7 @@ mod fleet;
 mod launcher;
 
 pub use error::{ErrorClass, ProviderError};
-pub use fleet::{Fleet, FleetState, Rollout};
+pub use fleet::{Fleet, FleetState, Rollout, Worker};
 pub use launcher::{Exit, Launch, Launcher, Limits};
 
 /// What a read-only look at a provider found. `muster check` prints it.

@@ -1,5 +1,5 @@
 use async_trait::async_trait;
-use muster_provider::{Fleet, FleetState, Probe, ProviderError};
+use muster_provider::{Fleet, FleetState, Probe, ProviderError, Worker};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +18,7 @@ impl Fake {
             if self.work.is_some() {
                 tokio::spawn(stop.clone().run_until_cancelled_owned(self.life()));
             }
-            self.new_worker(String::new(), stop)
+            self.new_worker(format!("fake-{:08x}", fastrand::u32(..)), stop)
         });
     }
 }
@@ -31,7 +31,8 @@ impl Fleet for Fake {
 
     async fn read(&self) -> Result<FleetState, ProviderError> {
         let (state, now) = (self.state(), Instant::now());
-        let mut fleet = FleetState::new(state.workers.len() as u32);
+        let list = state.workers.iter().map(|running| { let mut worker = Worker::new(&running.id); (worker.ready, worker.anonymous) = (Some(running.ready_at <= now), true); worker });
+let mut fleet = FleetState::listing(list.collect());
         fleet.ready = Some(
             state
                 .workers
@@ -53,7 +54,13 @@ impl Fleet for Fake {
         .await
     }
 
-    async fn shutdown(&self) {
+    /// It is recorded as a resize to the count that is left.
+async fn retire(&self, workers: &[String]) -> Result<(), ProviderError> {
+ let left = self.state().workers.iter().filter(|worker| !workers.contains(&worker.id)).count();
+ self.admit(Op::Resize, left as u32, |state| { state.workers.retain(|worker| !workers.contains(&worker.id)); true }).await
+}
+
+async fn shutdown(&self) {
         self.state().workers.clear();
     }
 }

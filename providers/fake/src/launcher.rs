@@ -35,7 +35,8 @@ impl Launcher for Fake {
             fits
         })
         .await?;
-        let _listed = Listed(self, &launch.worker);
+        launch.sent();
+let _listed = Listed(self, &launch.worker);
         let limit = self.config.startup.saturating_add(self.config.lifetime);
         stop.run_until_cancelled(timeout(limit, self.life())).await;
         Ok(Exit::Finished)

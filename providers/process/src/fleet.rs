@@ -1,5 +1,5 @@
 use async_trait::async_trait;
-use muster_provider::{ErrorClass, Fleet, FleetState, Probe, ProviderError, Rollout};
+use muster_provider::{ErrorClass, Fleet, FleetState, Probe, ProviderError, Rollout, Worker};
 
 use crate::{Process, lock};
 
@@ -11,7 +11,12 @@ impl Fleet for Process {
 
     async fn read(&self) -> Result<FleetState, ProviderError> {
         let state = lock(&self.state);
-        let mut fleet = FleetState::new(state.wanted().count() as u32);
+        let list = state.wanted().map(|running| {
+            let mut worker = Worker::new(&running.id);
+            worker.address = Some(format!("127.0.0.1:{}", running.port));
+            worker
+        });
+        let mut fleet = FleetState::listing(list.collect());
         fleet.draining = (state.workers.len() as u32).saturating_sub(fleet.count);
         if let Some(how) = &state.failure {
             fleet.rollout = Rollout::Failed(ProviderError::new(ErrorClass::Transient, how));
@@ -27,19 +32,19 @@ impl Fleet for Process {
             state
                 .wanted()
                 .skip(count as usize)
-                .for_each(|stop| stop.cancel());
+                .for_each(|worker| worker.stop.cancel());
             (count as usize).saturating_sub(state.wanted().count())
         };
         for _ in 0..missing {
-            let number = {
-                let mut state = lock(&self.state);
-                state.started += 1;
-                state.started
-            };
-            self.start(format!("{}-{number}", std::process::id()), None)?;
+            self.start(format!("{:012x}", fastrand::u64(..1 << 48)), None)?;
             // Starting a process blocks for a moment, and other pools share this thread.
             tokio::task::yield_now().await;
         }
+        Ok(())
+    }
+
+    async fn retire(&self, workers: &[String]) -> Result<(), ProviderError> {
+        workers.iter().for_each(|worker| self.stop_one(worker));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 use async_trait::async_trait;
 use muster_provider::{ErrorClass, Exit, Launch, Launcher, Limits, Probe, ProviderError};
 
-use crate::{Process, lock};
+use crate::Process;
 
 #[async_trait]
 impl Launcher for Process {
@@ -14,20 +14,15 @@ impl Launcher for Process {
     }
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
-        let supervisor = self.start(launch.worker, self.config.lifetime)?;
+        let supervisor = self.start(launch.worker.clone(), self.config.lifetime)?;
+launch.sent();
         supervisor
             .await
             .map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))
     }
 
     async fn stop(&self, worker: &str) {
-        if let Some((_, stop)) = lock(&self.state)
-            .workers
-            .iter()
-            .find(|(id, _)| id == worker)
-        {
-            stop.cancel();
-        }
+        self.stop_one(worker);
     }
 
     async fn shutdown(&self) {

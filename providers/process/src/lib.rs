@@ -9,6 +9,7 @@ mod launcher;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::{Ipv4Addr, TcpListener};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -33,6 +34,8 @@ pub struct Config {
     pub grace: Duration,
     /// A launched worker is stopped after this long. A fleet's workers have no limit.
     pub lifetime: Option<Duration>,
+/// Muster's own URL. With it, each worker is told where to send heartbeats.
+pub report_to: Option<String>,
 }
 
 impl Config {
@@ -42,8 +45,7 @@ impl Config {
             command,
             env: BTreeMap::new(),
             grace: Duration::from_secs(10),
-            lifetime: None,
-        }
+            lifetime: None, report_to: None }
     }
 
     fn program(&self) -> &str {
@@ -72,20 +74,26 @@ pub struct Process {
 
 #[derive(Debug, Default)]
 struct State {
-    /// Every worker that still runs, oldest first, with the token that stops it.
-    workers: Vec<(String, CancellationToken)>,
-    started: u64,
+    /// Every worker that still runs, oldest first.
+workers: Vec<Running>,
     /// How a worker died at once, if one has since the last resize.
     failure: Option<String>,
 }
 
-impl State {
-    fn wanted(&self) -> impl Iterator<Item = &CancellationToken> {
-        self.workers
-            .iter()
-            .map(|(_, stop)| stop)
-            .filter(|stop| !stop.is_cancelled())
-    }
+#[derive(Debug)] struct Running { id: String, port: u16, stop: CancellationToken }
+
+impl State { fn wanted(&self) -> impl Iterator<Item = &Running> { self.workers.iter().filter(|worker| !worker.stop.is_cancelled()) }
+
+/// A port that is free now. A worker that is still starting may not have taken its own yet.
+fn free_port(&self) -> std::io::Result<u16> {
+ let mut passed_over = Vec::new();
+ loop {
+  let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+  let port = listener.local_addr()?.port();
+  if self.workers.iter().all(|worker| worker.port != port) { return Ok(port); }
+  passed_over.push(listener);
+ }
+}
 }
 
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
@@ -116,16 +124,17 @@ impl Process {
                 "Muster is shutting down",
             ));
         }
-        let child = child::spawn(&self.config, &self.pool, &worker)?;
+        let port = lock(&self.state).free_port().map_err(|error| ProviderError::new(ErrorClass::AtCapacity, format!("there is no free port for a worker: {error}")))?;
+let child = child::spawn(&self.config, &self.pool, &worker, port)?;
         let stop = self.closing.child_token();
         lock(&self.state)
             .workers
-            .push((worker.clone(), stop.clone()));
+            .push(Running { id: worker.clone(), port, stop: stop.clone() });
         let (state, grace, began) = (self.state.clone(), self.config.grace, Instant::now());
         Ok(self.supervisors.spawn(async move {
             let (exit, asked) = child.supervise(&stop, lifetime, grace).await;
             let mut state = lock(&state);
-            state.workers.retain(|(id, _)| *id != worker);
+            state.workers.retain(|running| running.id != worker);
             if !asked && began.elapsed() < INFANCY {
                 state.failure = Some(match &exit {
                     Exit::Crashed(how) => how.clone(),
@@ -153,7 +162,9 @@ impl Process {
         }
     }
 
-    async fn stop_all(&self) {
+    fn stop_one(&self, id: &str) { if let Some(worker) = lock(&self.state).workers.iter().find(|worker| worker.id == id) { worker.stop.cancel(); } }
+
+async fn stop_all(&self) {
         self.closing.cancel();
         self.supervisors.close();
         self.supervisors.wait().await;

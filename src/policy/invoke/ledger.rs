@@ -18,6 +18,8 @@ pub struct Launch {
     pub standing: Standing,
     /// No task was waiting for it: it only keeps the pool at its floor.
     pub spare: bool,
+    /// Its call is known to have left.
+    pub sent: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +28,8 @@ pub enum Standing {
     Attached,
     /// Accepted, and its end will not be reported.
     Detached,
+    /// Detached, but it sends heartbeats, so its end will show.
+    Beating,
     /// Its call got no clear answer: it may be running, and is not relied on.
     Lost,
     /// Its call is open, but it takes no work.
@@ -36,7 +40,12 @@ pub enum Standing {
 
 impl Standing {
     pub fn is_capacity(self) -> bool {
-        matches!(self, Self::Attached | Self::Detached)
+        matches!(self, Self::Attached | Self::Detached | Self::Beating)
+    }
+
+    /// Its call has yet to answer.
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Attached | Self::WrittenOff | Self::Stopping)
     }
 
     pub fn is_reported(self) -> bool {
@@ -63,15 +72,23 @@ impl Ledger {
     }
 
     pub fn open(&mut self, now: Time, count: u32, spare: bool) -> Range<LaunchId> {
-        let ids = self.next_id..self.next_id + u64::from(count);
+        // Ids are taken from the time, so that none repeats after a restart.
+        let first = self.next_id.max(now.since(Time::ORIGIN).as_micros() as u64);
+        let ids = first..first + u64::from(count);
         self.next_id = ids.end;
         let launch = Launch {
             at: now,
             standing: Standing::Attached,
             spare,
+            sent: false,
         };
         self.launches.extend(ids.clone().map(|id| (id, launch)));
         ids
+    }
+
+    pub fn insert(&mut self, id: LaunchId, launch: Launch) {
+        self.next_id = self.next_id.max(id.saturating_add(1));
+        self.launches.insert(id, launch);
     }
 
     /// Changes a launch's standing, or with `None` strikes it out. Returns it as it was.

@@ -1,6 +1,7 @@
 //! The invoke strategy: launch N more workers, each of which ends by itself.
 
 mod ledger;
+mod lifeline;
 mod sizing;
 mod upkeep;
 
@@ -14,7 +15,8 @@ use super::ceiling::Ceiling;
 use super::time::earliest;
 use super::tracker::Tracker;
 use super::{
-    Action, Decision, Input, Layers, Limit, Reason, Setback, Settings, Strategy, Time, Workers,
+    Action, Decision, Input, Layers, Limit, Reason, Saved, Setback, Settings, Strategy, Time,
+    Workers,
 };
 
 #[derive(Debug)]
@@ -100,6 +102,10 @@ impl Invoke {
             ),
             floor => floor,
         };
+        let floor = pool
+            .operators_word(now)
+            .and_then(|(count, _)| count)
+            .unwrap_or(floor);
         let lasting = pool.roster.total().saturating_sub(expiring);
         let floor =
             floor.saturating_sub(lasting.saturating_add(backlog).saturating_add(replacement));
@@ -129,6 +135,12 @@ impl Invoke {
             .saturation
             .cap(now, workers)
             .max(self.pool.floor(now).0);
+        if let Some((count, reason)) = self.pool.operators_word(now) {
+            limit(
+                count.unwrap_or(0).saturating_sub(workers),
+                (Limit::Override, reason),
+            );
+        }
         limit(
             useful - workers,
             (Limit::Throughput, Reason::RateLimited { workers }),
@@ -165,6 +177,8 @@ impl Invoke {
             .map_or(inputs.waiting, |read| read.waiting.max(inputs.waiting));
         if limit == Limit::Fallback {
             floor_reason
+        } else if pool.crew.suspects_network(now) {
+            Reason::WorkersSilent
         } else if pool.source_failing(now) {
             pool.unknown_backlog(now)
         } else if let Some(reason) = self.backoff.reason(now) {
@@ -219,7 +233,16 @@ impl Strategy for Invoke {
                 self.ceiling.state(workers);
             }
             Input::Launched(id, outcome) => self.note_outcome(now, id, outcome),
-            Input::FleetRead(_) | Input::Resized(_) => {}
+            Input::Request(ticket, request) => {
+                self.note_word(now, &request);
+                self.pool.note_request(now, ticket, request, None);
+            }
+            Input::Checked { worker, passed } => {
+                self.pool
+                    .crew
+                    .note_check(now, &worker, passed, &self.pool.settings)
+            }
+            Input::FleetRead(_) | Input::FleetListed(..) | Input::Resized(_) => {}
         }
     }
 
@@ -227,9 +250,17 @@ impl Strategy for Invoke {
         let mut actions = Vec::new();
         self.pool.advance(now);
 
+        let crew = self.pool.review_crew(now, self.ledger.len());
+        crew.dead
+            .iter()
+            .for_each(|worker| self.note_death(now, worker, &mut actions));
         let next_expiry = self.expire(now, &mut actions);
         let next_review = self.review_backoff(now);
-        let stalled = self.break_stall(now, &mut actions);
+        let word = self.pool.operators_word(now);
+        let stalled = word
+            .is_none()
+            .then(|| self.break_stall(now, &mut actions))
+            .flatten();
         let (expiring, next_expiring) = self.expiring(now);
 
         let wanted = self.wanted(now, expiring);
@@ -251,11 +282,12 @@ impl Strategy for Invoke {
                 self.orphans.fail(now, now, Setback::WorkUnclaimed);
             }
         }
-        if std::mem::take(&mut self.pool.wants_poll) {
-            actions.push(Action::Poll);
-        }
+        self.pool
+            .flush(matches!(word, Some((Some(0), _))), &mut actions);
 
-        let reason = stalled
+        let reason = word
+            .map(|(_, reason)| reason)
+            .or(stalled)
             .or(held_back.map(|(_, reason)| reason))
             .or(wanted.reason);
         let ready = self.pool.ready(now);
@@ -267,6 +299,7 @@ impl Strategy for Invoke {
             self.backoff.until(),
             self.orphans.until(),
             self.reading_due,
+            crew.next,
             next_expiry,
             next_review,
             next_expiring,
@@ -274,6 +307,7 @@ impl Strategy for Invoke {
         Decision {
             actions,
             desired: match held_back {
+                _ if let Some((count, _)) = word => count.unwrap_or(self.ledger.len()),
                 Some((Limit::Throughput | Limit::UnknownBacklog, _)) => self.ledger.len(),
                 _ => desired,
             },
@@ -290,12 +324,36 @@ impl Strategy for Invoke {
                 floor: wanted.floor,
             },
             tuned: None,
-            limited_by: held_back.map(|(limit, _)| limit),
+            overridden: self.pool.overridden, arrivals: self.pool.learned.arrivals,
+            limited_by: word
+                .map(|_| Limit::Override)
+                .or(held_back.map(|(limit, _)| limit)),
             reason: reason.unwrap_or_else(|| self.at_rest(now)),
             degraded: self.pool.source_failing(now)
                 || self.backoff.streak().is_some()
-                || self.stalls > 0,
+                || self.stalls > 0
+                || self.pool.crew.suspects_network(now),
             next: earliest(now, deadlines),
+        }
+    }
+
+    fn reconfigure(&mut self, settings: Settings) {
+        self.ceiling.set_max(settings.max);
+        self.pool.reconfigure(settings);
+    }
+
+    fn save(&self, now: Time) -> Saved {
+        Saved {
+            launches: Some(self.save_launches(now)),
+            ..self.pool.save(now)
+        }
+    }
+
+    fn restore(&mut self, now: Time, mut saved: Saved) {
+        let launches = saved.launches.take();
+        self.pool.restore(now, saved);
+        if let Some(launches) = launches {
+            self.restore_launches(launches);
         }
     }
 }

@@ -25,7 +25,7 @@ const FORGIVE_AFTER: Duration = Duration::from_secs(120);
 
 impl Invoke {
     /// Changes a launch's standing, and takes it off the roster if it is no longer capacity.
-    fn restate(&mut self, id: LaunchId, standing: Option<Standing>) {
+    pub(super) fn restate(&mut self, id: LaunchId, standing: Option<Standing>) {
         if let Some(before) = self.ledger.set(id, standing)
             && before.standing.is_capacity()
             && !standing.is_some_and(Standing::is_capacity)
@@ -39,6 +39,23 @@ impl Invoke {
             return;
         };
         match outcome {
+            LaunchOutcome::Sent => self.ledger.insert(
+                id,
+                Launch {
+                    sent: true,
+                    ..launch
+                },
+            ),
+            LaunchOutcome::Missing => {
+                self.restate(id, None);
+                self.reclaim_tasks(now);
+            }
+            LaunchOutcome::Detached
+                if self.pool.crew.members.contains_key(&id.to_string())
+                    && launch.standing.is_capacity() =>
+            {
+                self.restate(id, Some(Standing::Beating))
+            }
             LaunchOutcome::Detached if launch.standing.is_capacity() => {
                 self.restate(id, Some(Standing::Detached));
                 self.note_success(launch);
@@ -56,6 +73,11 @@ impl Invoke {
                 }
             }
             LaunchOutcome::Finished | LaunchOutcome::Crashed => {
+                if self.pool.crew.beating {
+                    self.pool
+                        .crew
+                        .bury(now, &id.to_string(), &self.pool.settings);
+                }
                 self.restate(id, None);
                 if launch.standing.is_capacity() {
                     self.note_end(now, launch, outcome == LaunchOutcome::Crashed);
@@ -91,7 +113,7 @@ impl Invoke {
     }
 
     /// A worker went without finishing, so whatever the shadow queue gave it is waiting again.
-    fn reclaim_tasks(&mut self, now: Time) {
+    pub(super) fn reclaim_tasks(&mut self, now: Time) {
         let displaced = self.drop_displaced(now);
         self.pool.demand.requeue(now, displaced);
     }
@@ -250,7 +272,7 @@ impl Invoke {
         }
         for (id, launch) in expired {
             self.restate(id, None);
-            if launch.standing.is_reported() {
+            if launch.standing.is_open() {
                 actions.push(Action::Abandon(id));
                 self.reclaim_tasks(now);
                 // It may never have come up, and with no source nothing else would show its tasks.
@@ -336,7 +358,7 @@ impl Invoke {
             let attached = self
                 .ledger
                 .get(id)
-                .is_some_and(|launch| launch.standing.is_reported());
+                .is_some_and(|launch| launch.standing.is_open());
             self.restate(id, attached.then_some(Standing::WrittenOff));
         }
         self.reclaim_tasks(now);

@@ -21,6 +21,8 @@ pub struct Link {
     pub fleet: Option<FleetView>,
     pub ceiling: Ceiling,
     pub backoff: Backoff,
+    /// Reads are cheap, and are the only way to learn the names of new workers.
+    pub reads_each_write: bool,
     /// The call that is under way.
     call: Option<Action>,
     next_read: Time,
@@ -43,6 +45,7 @@ impl Link {
             fleet: None,
             ceiling: Ceiling::new(max),
             backoff: Backoff::new(seed),
+            reads_each_write: false,
             call: None,
             next_read: now,
             in_doubt: true,
@@ -55,7 +58,7 @@ impl Link {
     }
 
     /// The call to make now, if any. `count` is `None` while there is nothing to write.
-    pub fn call(&mut self, now: Time, count: Option<u32>) -> Option<Action> {
+    pub fn call(&mut self, now: Time, count: Option<u32>, doomed: Vec<String>) -> Option<Action> {
         if self.call.is_some() || now < self.backoff.until() {
             return None;
         }
@@ -64,12 +67,17 @@ impl Link {
                 .is_some_and(|fleet| fleet.count != count || fleet.failure.is_some())
         });
         let action = match write {
+            _ if !doomed.is_empty() && !self.in_doubt => Action::Retire(doomed),
             Some(count) if !self.in_doubt => Action::Resize(count),
             _ if self.in_doubt || now >= self.next_read => Action::ReadFleet,
             _ => return None,
         };
         self.call = Some(action.clone());
         Some(action)
+    }
+
+    pub fn has_achieved(&self, count: u32) -> bool {
+        self.achieved == count && !self.unconfirmed
     }
 
     pub fn deadline(&self, now: Time) -> Time {
@@ -120,7 +128,7 @@ impl Link {
         } else if !fleet.changing {
             self.unconfirmed = false;
             self.note_achieved(now, fleet.count);
-            if fleet.count == desired && now >= self.on_probation {
+            if fleet.count == desired && now >= self.on_probation.max(self.backoff.until()) {
                 self.backoff.succeed();
             }
         }
@@ -128,11 +136,14 @@ impl Link {
 
     /// Returns the count if the write was accepted.
     pub fn note_written(&mut self, now: Time, result: Result<(), ErrorClass>) -> Option<u32> {
-        let Some(Action::Resize(count)) = self.call.take() else {
-            return None;
+        let count = match self.call.take()? {
+            Action::Resize(count) => count,
+            Action::Retire(workers) => self.fleet?.count.saturating_sub(workers.len() as u32),
+            _ => return None,
         };
+        self.in_doubt = self.reads_each_write;
         if let Err(class) = result {
-            self.in_doubt = matches!(class, ErrorClass::Conflict | ErrorClass::OutcomeUnknown);
+            self.in_doubt |= matches!(class, ErrorClass::Conflict | ErrorClass::OutcomeUnknown);
             self.note_refusal(now, count, class);
             return None;
         }
@@ -161,7 +172,7 @@ impl Link {
         self.refused = self.refused.filter(|&refused| refused > count);
         if let Some(refused) = self.refused
             && count > self.achieved
-            && count == self.ceiling.at(now)
+            && count >= self.ceiling.at(now)
         {
             self.ceiling.learn(now, count.midpoint(refused));
         }

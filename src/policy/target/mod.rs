@@ -3,21 +3,27 @@
 mod auto;
 mod layers;
 mod link;
+mod provider;
+mod retire;
+mod rules;
 mod shrink;
+mod want;
 mod window;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use self::auto::{Auto, Expected};
-use self::layers::Sum;
+use self::auto::Auto;
+pub use self::auto::SavedAuto;
 use self::link::Link;
+use self::rules::Gauge;
+use self::shrink::IntakePause;
+use self::want::Want;
 use self::window::PeakWindow;
+use super::saved::{Saved, SavedFleet};
 use super::time::earliest;
 use super::tracker::Tracker;
-use super::{
-    Action, Decision, FleetView, Input, Inputs, Layers, Limit, Reason, Settings, Strategy, Time,
-    Workers,
-};
+use super::{Decision, Input, Inputs, Layers, Limit, Reason, Request, Settings, Strategy, Time};
 
 /// A run of match failures is broken by a gap of this length, and believed once it has lasted this long.
 const FAILURE_GAP: Duration = Duration::from_secs(10);
@@ -28,7 +34,10 @@ pub struct Target {
     pool: Tracker,
     link: Link,
     auto: Option<Auto>,
+    /// One for each rule.
+    gauges: Vec<Gauge>,
     desired: u32,
+    restored: bool,
     wanted_lately: PeakWindow,
     next_periodic: Time,
     /// The highest sum at a match failure that has not been acted on. `Some(0)` has yet to be summed.
@@ -37,14 +46,20 @@ pub struct Target {
     new_failure: bool,
     /// The first and the latest of an unbroken run of match failures.
     failing: (Time, Time),
-    cooldown_until: Time,
+    event_cooldown_ends: Time,
     last_scale_out: Option<Time>,
+    last_change: Option<Time>,
+    /// The latest scale-ins, and by how many each.
+    removed: VecDeque<(Time, u32)>,
     /// Since when only work in flight has kept the pool from shrinking.
     draining_since: Option<Time>,
     /// Since when work in flight has kept the provider's count above `desired`.
     surplus_since: Option<Time>,
+    intake_pause: Option<IntakePause>,
     /// Why `desired` last changed, until the provider has accepted it.
     unwritten: Option<Reason>,
+    /// Why the doomed workers are, until the provider has been told to stop them.
+    retiring: Option<Reason>,
 }
 
 /// What one stage concluded.
@@ -78,70 +93,25 @@ impl Target {
         Self {
             link: Link::new(settings.max, now, seed),
             auto: settings.auto.map(Auto::new),
+            gauges: Vec::new(),
             desired: settings.initial,
+            restored: false,
             wanted_lately: PeakWindow::default(),
             next_periodic: now,
             fast_path: None,
             new_failure: false,
             failing: (now, now),
-            surplus_since: None,
-            cooldown_until: now,
+            event_cooldown_ends: now,
             last_scale_out: None,
+            last_change: None,
+            removed: VecDeque::new(),
             draining_since: None,
+            surplus_since: None,
+            intake_pause: None,
             unwritten: None,
+            retiring: None,
             pool: Tracker::new(settings, now),
         }
-    }
-
-    fn sum(&self, now: Time, demand: &Inputs) -> Sum {
-        let lately = self
-            .pool
-            .last_traffic
-            .is_some_and(|at| now < at + self.pool.settings.interval);
-        let traffic = lately || demand.waiting + demand.in_flight > 0;
-        let sum = match traffic {
-            true => Sum::of(&self.pool.settings, demand, self.pool.turning_over(now)),
-            false => Sum::default(),
-        };
-        let behind = self
-            .pool
-            .backlogged_since
-            .is_some_and(|since| now.since(since) > self.pool.learned.startup);
-        let sum = if behind && self.auto.as_ref().is_some_and(Auto::may_hurry) {
-            sum.hurried(&self.pool.settings, demand)
-        } else {
-            sum
-        };
-        sum.at_least(self.expected(now).map_or(0, |burst| burst.workers))
-    }
-
-    fn expected(&self, now: Time) -> Option<Expected> {
-        self.auto.as_ref()?.expected(now, self.pool.learned.startup)
-    }
-
-    fn count(&self, sum: Sum) -> u32 {
-        sum.count(self.pool.settings.granularity)
-    }
-
-    /// Cuts `wanted` to what is useful and allowed, and says what did so.
-    fn bound(&self, now: Time, wanted: u32) -> (u32, Option<Verdict>) {
-        let (floor, floor_limit, floor_reason) = self.pool.floor(now);
-        let useful = self.pool.saturation.cap(now, self.desired);
-        let ceiling = self.link.ceiling.at(now);
-        let count = wanted.min(useful).max(floor);
-        let (limit, reason) = if count > ceiling {
-            self.link.ceiling.refusal(now, wanted.max(floor))
-        } else if count > wanted {
-            (floor_limit, floor_reason)
-        } else if count < wanted {
-            (Limit::Throughput, Reason::RateLimited { workers: count })
-        } else {
-            return (count, None);
-        };
-        (
-            count.min(ceiling),
-            Some(Verdict::limited(limit, reason, Time::NEVER)),
-        )
     }
 
     /// With no source, only match failures that go on and on can show that the task time is too low.
@@ -159,164 +129,132 @@ impl Target {
             && now.since(since) > self.pool.learned.startup + FAILURES_PERSIST
     }
 
-    fn set_desired(&mut self, count: u32, reason: Reason) {
+    fn set_desired(&mut self, now: Time, count: u32, reason: Reason) {
         self.desired = count;
+        self.last_change = Some(now);
         self.unwritten = Some(reason);
         self.draining_since = None;
     }
 
-    /// Scales out in one step: periodically, after a match failure, or when a bound has moved.
-    fn scale_out(
-        &mut self,
-        now: Time,
-        count: u32,
-        demand: &Inputs,
-        bound: Option<Verdict>,
-    ) -> Verdict {
-        let fast = self.fast_path.is_some() && now >= self.cooldown_until;
-        let below_floor = self.desired < self.pool.floor(now).0.min(count);
-        let expected = self.expected(now).filter(|burst| burst.workers >= count);
-        if !(fast || below_floor || expected.is_some() || now >= self.next_periodic) {
-            let until = match self.fast_path {
-                Some(_) => self.cooldown_until.min(self.next_periodic),
-                None => self.next_periodic,
-            };
-            let reason = Reason::Deferred {
-                wanted: count,
-                left: until.since(now),
-            };
-            return Verdict::limited(Limit::EventCooldown, reason, until);
-        }
-        if self.fast_path.take().is_some() {
-            self.cooldown_until =
-                now + self.pool.settings.event_cooldown(self.pool.learned.startup);
-        }
-        let reason = Reason::ScaleOut {
-            from: self.desired,
-            to: count,
-            waiting: demand.waiting,
-            in_flight: demand.in_flight,
-        };
-        let verdict = bound.unwrap_or(Verdict::free(expected.map_or(reason, Expected::reason)));
-        self.set_desired(count, verdict.reason);
-        self.last_scale_out = Some(now);
-        self.pool.saturation.note_growth(now);
-        verdict
-    }
-
     /// Moves `desired`, or says why it stays.
-    fn choose(&mut self, now: Time, demand: &Inputs, sum: Sum) -> Verdict {
-        let wanted = self.count(sum).max(self.fast_path.unwrap_or(0));
-        let (count, bound) = self.bound(now, wanted);
-
+    fn choose(&mut self, now: Time, demand: &Inputs, want: &Want) -> Verdict {
         let ceiling = self.link.ceiling.at(now);
+        if let Some((pinned, reason)) = self.pool.operators_word(now) {
+            let count = pinned.map_or(self.pool.roster.total(), |count| count.min(ceiling));
+            if count != self.desired {
+                self.set_desired(now, count, reason);
+            }
+            (self.fast_path, self.intake_pause) = (None, None);
+            self.wanted_lately.push(now, count);
+            return Verdict::limited(Limit::Override, reason, Time::NEVER);
+        }
         if self.desired > ceiling {
             let (limit, reason) = self.link.ceiling.refusal(now, self.desired);
-            self.set_desired(ceiling, reason);
+            self.set_desired(now, ceiling, reason);
             return Verdict::limited(limit, reason, Time::NEVER);
         }
+        let (count, bound) = self.bound(now, want);
+        if let Some(verdict) = self.continue_intake_pause(now, count) {
+            return verdict;
+        }
         if count > self.desired {
-            let verdict = self.scale_out(now, count, demand, bound);
+            let verdict = self.scale_out(now, count, demand, want, bound);
             self.wanted_lately.push(now, self.desired);
             self.draining_since = None;
             return verdict;
         }
         self.fast_path = None;
 
-        // The shadow queue may think that tasks are done. Only a reading can let their workers go.
-        let needed = match self.pool.reading(now) {
-            Some(read) => {
-                let as_read = Inputs {
-                    waiting: read.waiting,
-                    ..*demand
-                };
-                count.max(self.count(self.sum(now, &as_read)))
-            }
-            None if self.pool.backlog_known(now) => count,
-            None => self.desired,
+        let blind = self.pool.source_failing(now) || self.pool.crew.suspects_network(now);
+        let needed = if blind {
+            self.desired
+        } else {
+            count.max(self.needed_as_read(now, demand))
         };
-        self.wanted_lately.push(now, needed.min(self.desired));
-        let fallback = bound
-            .as_ref()
-            .is_some_and(|bound| bound.limit == Some(Limit::Fallback));
-        let at_fallback = fallback && count == self.desired;
-        let unknown = !(self.pool.backlog_known(now) || at_fallback);
-        if needed < self.desired
-            || (unknown && (count < self.desired || self.pool.source_failing(now)))
-        {
-            let running = if self.pool.last_arrival > self.pool.demand.last.map(|seen| seen.at) {
-                self.pool.running()
-            } else {
-                0
-            };
-            return self.scale_in(now, count, demand.in_flight.max(running));
+        // The wait for the very first reading is too short to count as time without one.
+        if blind || self.pool.backlog_known(now) {
+            self.wanted_lately.push(now, needed.min(self.desired));
+        }
+        let at_fallback = count == self.desired
+            && bound
+                .as_ref()
+                .is_some_and(|bound| bound.limit == Some(Limit::Fallback));
+        if needed < self.desired || (blind && !at_fallback) {
+            let unread = self.pool.last_arrival > self.pool.demand.last.map(|seen| seen.at);
+            return self.scale_in(
+                now,
+                count,
+                demand
+                    .in_flight
+                    .max(if unread { self.pool.running() } else { 0 }),
+            );
         }
         self.draining_since = None;
-        bound.unwrap_or(Verdict::free(match (self.desired, self.expected(now)) {
+        bound.unwrap_or_else(|| Verdict::free(self.at_rest(demand, want)))
+    }
+
+    /// Scales out in one step: periodically, after a match failure, or at once for what cannot wait.
+    fn scale_out(
+        &mut self,
+        now: Time,
+        count: u32,
+        demand: &Inputs,
+        want: &Want,
+        bound: Option<Verdict>,
+    ) -> Verdict {
+        let below_floor = self.desired < self.pool.floor(now).0.min(count);
+        if let Some(verdict) = self.cooling_down(now, count).filter(|_| !below_floor) {
+            return verdict;
+        }
+        let fast = self.fast_path.is_some() && now >= self.event_cooldown_ends;
+        if !(fast || below_floor || want.at_once > self.desired || now >= self.next_periodic) {
+            let until = self
+                .fast_path
+                .map_or(Time::NEVER, |_| self.event_cooldown_ends)
+                .min(self.next_periodic);
+            return Verdict::limited(
+                Limit::EventCooldown,
+                Reason::Deferred {
+                    wanted: count,
+                    left: until.since(now),
+                },
+                until,
+            );
+        }
+        if self.fast_path.take().is_some() {
+            self.event_cooldown_ends =
+                now + self.pool.settings.event_cooldown(self.pool.learned.startup);
+        }
+        let Inputs {
+            waiting, in_flight, ..
+        } = *demand;
+        let reason = want.cause.unwrap_or(Reason::ScaleOut {
+            from: self.desired,
+            to: count,
+            waiting,
+            in_flight,
+        });
+        let verdict = bound.unwrap_or(Verdict::free(reason));
+        self.set_desired(now, count, verdict.reason);
+        self.last_scale_out = Some(now);
+        self.pool.saturation.note_growth(now);
+        verdict
+    }
+
+    fn at_rest(&self, demand: &Inputs, want: &Want) -> Reason {
+        let draining = self.pool.crew.workers().draining;
+        match (self.desired, want.cause) {
+            _ if draining > 0 && self.picks_workers() => {
+                Reason::DrainingWorkers { count: draining }
+            }
             (0, _) => Reason::Idle,
-            (workers, Some(burst)) if burst.workers >= workers => burst.reason(),
-            (workers, _) => Reason::Covered {
+            (_, Some(cause)) => cause,
+            (workers, None) => Reason::Covered {
                 waiting: demand.waiting,
                 in_flight: demand.in_flight,
                 workers,
             },
-        }))
-    }
-
-    fn note_fleet(&mut self, now: Time, fleet: FleetView, first: bool) {
-        let roster = &mut self.pool.roster;
-        if first {
-            // What is running was wanted by somebody, so it goes only as any other surplus would.
-            roster.adopt(fleet.ready.unwrap_or(fleet.count).min(fleet.count));
-            if self.desired > fleet.count {
-                self.unwritten = Some(Reason::Initial {
-                    count: self.desired,
-                });
-            }
-            self.desired = self.desired.max(fleet.count);
-            self.wanted_lately.push(now, self.desired);
         }
-        roster.resize(now, fleet.count);
-        if let Some(ready) = fleet.ready {
-            roster.trust_reports();
-            if let Some(took) = roster.prove(now, ready, self.pool.learned.startup) {
-                self.pool.learned.note_startup(took);
-            }
-            roster.note_down(now);
-        }
-    }
-
-    /// Gives the link its turn, and says why if that is the more pressing news.
-    fn call_provider(
-        &mut self,
-        now: Time,
-        in_flight: u64,
-        verdict: &mut Verdict,
-    ) -> Option<Action> {
-        let found = self.link.fleet.map(|fleet| fleet.count);
-        if found == Some(self.desired) {
-            self.unwritten = None;
-        }
-        let postponed = found.and_then(|found| self.postpone_shrink(now, found, in_flight));
-        let action = self
-            .link
-            .call(now, postponed.is_none().then_some(self.desired));
-        if let Some(postponed) = postponed {
-            *verdict = Verdict {
-                until: postponed.until.min(verdict.until),
-                ..postponed
-            };
-        } else if let (Some(Action::Resize(desired)), Some(found)) = (&action, found) {
-            verdict.reason = self.unwritten.unwrap_or(Reason::Correct {
-                found,
-                desired: *desired,
-            });
-        } else if let Some(reason) = self.link.backoff.reason(now)
-            && (found != Some(self.desired) || now < self.link.backoff.until())
-        {
-            *verdict = Verdict::limited(Limit::Backoff, reason, verdict.until);
-        }
-        action
     }
 }
 
@@ -340,89 +278,147 @@ impl Strategy for Target {
                 self.new_failure |= reading.waiting > 0;
             }
             Input::PollFailed => self.pool.note_failed_poll(),
-            Input::FleetRead(result) => {
-                let first = self.link.fleet.is_none();
-                self.link
-                    .note_read(now, result, self.desired, self.pool.settings.interval);
-                if let Ok(fleet) = result {
-                    self.note_fleet(now, fleet, first);
+            Input::FleetRead(result) => self.note_read(now, result, None),
+            Input::FleetListed(fleet, list) => self.note_read(now, Ok(fleet), Some(list)),
+            Input::Resized(result) => self.note_written(now, result),
+            Input::Request(ticket, request) => {
+                if let (Request::Heartbeat { worker, .. }, Some(pause)) =
+                    (&request, &mut self.intake_pause)
+                    && self.pool.crew.members.contains_key(worker)
+                {
+                    pause.note_heartbeat(worker);
                 }
+                self.pool
+                    .note_request(now, ticket, request, Some(self.link.ceiling.at(now)));
             }
-            Input::Resized(result) => {
-                if let Some(count) = self.link.note_written(now, result) {
-                    // The hold is for the new workers' sake, so it runs from when they were started.
-                    if self.unwritten.is_some() && count > self.pool.roster.total() {
-                        self.last_scale_out = Some(now);
-                    }
-                    self.pool.roster.resize(now, count);
-                }
+            Input::Checked { worker, passed } => {
+                self.pool
+                    .crew
+                    .note_check(now, &worker, passed, &self.pool.settings)
             }
             Input::Limits { .. } | Input::Launched(..) => {}
         }
     }
 
     fn decide(&mut self, now: Time) -> Decision {
+        // Who is alive, and what there is to do.
         self.pool.advance(now);
+        let found = self.link.fleet.map(|fleet| fleet.count);
+        let review = self.pool.review_crew(now, found.unwrap_or(self.desired));
+        if self.pool.crew.listed && !review.dead.is_empty() {
+            self.retiring = Some(Reason::Dead {
+                count: review.dead.len() as u32,
+            });
+        }
+        self.align_roster(now);
         if let Some(auto) = &mut self.auto {
             auto.adapt(now, &mut self.pool, self.desired);
         }
         let demand = self.pool.inputs(now);
-        let sum = self.sum(now, &demand);
-        if std::mem::take(&mut self.new_failure) {
-            self.fast_path = self.fast_path.max(Some(self.count(sum)));
-        }
-        let fast_path = self.fast_path.unwrap_or(0);
 
-        let mut verdict = match self.link.fleet {
-            Some(_) => self.choose(now, &demand, sum),
-            None => Verdict::free(Reason::AwaitingFleet),
-        };
+        // The count: layers and rules, then bounds, hold, stabilization and drain.
+        let want = self.want(now, &demand);
+        let fast_path = self.fast_path.unwrap_or(0);
+        let mut verdict = Verdict::free(Reason::AwaitingFleet);
+        let mut next_drain = Time::NEVER;
         let interval = self.pool.settings.interval;
-        if now >= self.next_periodic && self.link.fleet.is_some() {
-            self.next_periodic = now + interval;
+        if found.is_some() {
+            verdict = self.choose(now, &demand, &want);
+            if now >= self.next_periodic {
+                self.next_periodic = now + interval;
+            }
+            if !self.pool.crew.members.is_empty()
+                && !matches!(self.pool.operators_word(now), Some((None, _)))
+            {
+                self.steer(now);
+                next_drain = self
+                    .finish_draining(now, demand.in_flight)
+                    .min(self.pool.settle_leases(now));
+            }
         }
 
         let mut actions = Vec::from_iter(self.call_provider(now, demand.in_flight, &mut verdict));
-        if std::mem::take(&mut self.pool.wants_poll) {
-            actions.push(Action::Poll);
-        }
-        let ready = self.pool.ready(now);
+        self.pool.flush(self.intake_pause.is_some(), &mut actions);
         let deadlines = [
             verdict.until,
+            review.next,
+            next_drain,
+            want.next,
             self.next_periodic,
             self.pool.deadline(now),
             self.pool
                 .last_traffic
                 .map_or(Time::NEVER, |at| at + interval),
             self.link.deadline(now),
-            self.auto.as_ref().map_or(Time::NEVER, |auto| {
-                auto.deadline(now, self.pool.learned.startup)
-            }),
         ];
         Decision {
             actions,
             desired: self.desired,
             ceiling: self.link.ceiling.at(now),
-            workers: Workers {
-                starting: self.pool.roster.total() - ready,
-                ready,
-                draining: self.link.fleet.map_or(0, |fleet| fleet.draining),
-            },
+            workers: self.workers(now),
             inputs: demand,
             layers: Layers::Target {
-                feedforward: sum.feedforward,
-                backlog: sum.backlog,
-                warm_reserve: sum.warm_reserve,
+                feedforward: want.sum.feedforward,
+                backlog: want.sum.backlog,
+                warm_reserve: want.sum.warm_reserve,
                 fast_path,
+                rules: want.rules,
             },
             tuned: self
                 .auto
                 .as_ref()
-                .map(|auto| auto.chosen(now, &self.pool, sum.warm_reserve)),
+                .map(|auto| auto.chosen(now, &self.pool, want.sum.warm_reserve)),
+            overridden: self.pool.overridden, arrivals: self.pool.learned.arrivals,
             limited_by: verdict.limit,
             reason: verdict.reason,
-            degraded: self.pool.source_failing(now) || self.link.backoff.streak().is_some(),
+            degraded: self.pool.source_failing(now)
+                || self.link.backoff.streak().is_some()
+                || self.pool.crew.suspects_network(now),
             next: earliest(now, deadlines),
         }
+    }
+
+    fn reconfigure(&mut self, settings: Settings) {
+        self.link.ceiling.set_max(settings.max);
+        if settings.rules != self.pool.settings.rules {
+            self.gauges.clear();
+        }
+        self.auto = settings.auto.map(|keys| {
+            self.auto
+                .take()
+                .map_or(Auto::new(keys), |auto| auto.with_keys(keys))
+        });
+        self.next_periodic = Time::ORIGIN;
+        self.pool.reconfigure(settings);
+    }
+
+    fn save(&self, now: Time) -> Saved {
+        let fleet = SavedFleet {
+            desired: self.desired,
+            peaks: self.wanted_lately.save(now),
+            last_scale_out: self.last_scale_out,
+            last_change: self.last_change,
+            removed: self.removed.iter().copied().collect(),
+            auto: self.auto.as_ref().map(Auto::save),
+        };
+        Saved {
+            fleet: Some(fleet),
+            ..self.pool.save(now)
+        }
+    }
+
+    fn restore(&mut self, now: Time, mut saved: Saved) {
+        if let Some(fleet) = saved.fleet.take() {
+            (self.desired, self.restored) = (fleet.desired, true);
+            // Nothing is known of demand while the pool was down, so that time is not time spent low.
+            self.wanted_lately = PeakWindow::restore(fleet.peaks, now.since(saved.at));
+            (self.last_scale_out, self.last_change) = (fleet.last_scale_out, fleet.last_change);
+            self.removed = fleet.removed.into();
+            if let (Some(auto), Some(learned)) = (&mut self.auto, fleet.auto) {
+                auto.restore(learned);
+            }
+        }
+        self.new_failure = saved.waiting > 0;
+        self.pool.restore(now, saved);
     }
 }

@@ -23,6 +23,24 @@ impl PeakWindow {
         self.peaks.push_back((now, count));
     }
 
+    pub fn save(&self, now: Time) -> Vec<(Time, u32)> {
+        let mut peaks = Vec::from(self.peaks.clone());
+        if let Some((until, _)) = peaks.last_mut() {
+            *until = now;
+        }
+        peaks
+    }
+
+    /// The window as it was saved, as if `pause` had not passed.
+    pub fn restore(peaks: Vec<(Time, u32)>, pause: Duration) -> Self {
+        Self {
+            peaks: peaks
+                .into_iter()
+                .map(|(at, count)| (at + pause, count))
+                .collect(),
+        }
+    }
+
     /// The highest count of the last `span`, and when it will drop out.
     pub fn peak(&mut self, now: Time, span: Duration) -> (u32, Time) {
         while self.peaks.len() > 1 && self.peaks[0].0 + span <= now {

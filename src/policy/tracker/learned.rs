@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::policy::saved::SavedLearning;
 use crate::policy::{Settings, Time};
 
 /// The shortest span over which arrivals are averaged.
@@ -31,6 +32,7 @@ pub struct Learned {
     guess_seconds: f64,
     busy_seconds: f64,
     finished: f64,
+    startup_guess: Duration,
     timed_a_start: bool,
 }
 
@@ -46,8 +48,50 @@ impl Learned {
             guess_seconds: settings.task_time.as_secs_f64(),
             busy_seconds: 0.0,
             finished: 0.0,
+            startup_guess: settings.startup,
             timed_a_start: false,
         }
+    }
+
+    pub fn save(&self, now: Time) -> SavedLearning {
+        SavedLearning {
+            task_seconds: self.task_time.as_secs_f64(),
+            task_guess_seconds: self.guess_seconds,
+            busy_seconds: self.busy_seconds,
+            finished: self.finished,
+            startup_seconds: self.timed_a_start.then_some(self.startup.as_secs_f64()),
+            startup_guess_seconds: self.startup_guess.as_secs_f64(),
+            arrival_rate: self.faded_rate(now),
+        }
+    }
+
+    /// Takes up what was learned as of `at`, unless the user has since changed the guess for it.
+    pub fn restore(&mut self, at: Time, saved: &SavedLearning) {
+        let span = |seconds: f64| {
+            Duration::try_from_secs_f64(seconds)
+                .unwrap_or_default()
+                .min(LONGEST)
+        };
+        if (saved.task_guess_seconds - self.guess_seconds).abs() < 1e-6 {
+            self.task_time = span(saved.task_seconds).max(SHORTEST_TASK);
+            (self.busy_seconds, self.finished) = (saved.busy_seconds, saved.finished);
+        }
+        if let Some(seconds) = saved.startup_seconds
+            && (saved.startup_guess_seconds - self.startup_guess.as_secs_f64()).abs() < 1e-6
+        {
+            (self.startup, self.timed_a_start) = (span(seconds), true);
+        }
+        (self.rate, self.rate_at, self.stream_began) = (saved.arrival_rate, at, Time::ORIGIN);
+    }
+
+    /// Starts again from any guess that `settings` changes.
+    pub fn reconfigure(&mut self, settings: &Settings) {
+        let (saved, at) = (self.save(self.rate_at), self.rate_at);
+        *self = Self {
+            arrivals: self.arrivals,
+            ..Self::new(settings, at)
+        };
+        self.restore(at, &saved);
     }
 
     /// At least three task times, so that a lone burst of long tasks is not taken for a steady stream.

@@ -6,6 +6,7 @@ mod learned;
 mod roster;
 mod saturation;
 mod shadow;
+mod workers;
 
 use std::time::Duration;
 
@@ -13,9 +14,12 @@ use self::demand::{Demand, Seen, Step};
 use self::learned::Learned;
 use self::roster::Roster;
 use self::saturation::{Saturation, Snapshot};
+use super::crew::{Crew, Leases};
 use super::input::MAX_TASKS;
 use super::time::earliest;
-use super::{Events, Inputs, Limit, Reading, Reason, Settings, Time};
+use super::{
+    Action, Events, Inputs, Limit, Override, Reading, Reason, Saved, Settings, Ticket, Time,
+};
 
 /// A reading is stale once three polls, and this much more, have passed without another.
 const READING_GRACE: Duration = Duration::from_secs(2);
@@ -29,6 +33,15 @@ pub struct Tracker {
     pub roster: Roster,
     pub learned: Learned,
     pub saturation: Saturation,
+    pub crew: Crew,
+    pub leases: Leases,
+    pub overridden: Option<Override>,
+    /// Actions that go out with the next decision.
+    pub outbox: Vec<Action>,
+    /// Heartbeats are answered after the decision that they may have changed.
+    unanswered_beats: Vec<(Ticket, String)>,
+    /// The schedule's floor, and until when it holds.
+    scheduled: (u32, Time),
     /// When a task last arrived, or was last seen waiting or in flight.
     pub last_traffic: Option<Time>,
     pub last_arrival: Option<Time>,
@@ -54,6 +67,12 @@ impl Tracker {
             roster: Roster::default(),
             learned: Learned::new(&settings, now),
             saturation: Saturation::default(),
+            crew: Crew::default(),
+            leases: Leases::default(),
+            overridden: None,
+            outbox: Vec::new(),
+            unanswered_beats: Vec::new(),
+            scheduled: (0, now),
             last_traffic: None,
             last_arrival: None,
             last_progress: now,
@@ -71,6 +90,11 @@ impl Tracker {
 
     /// Brings the shadow queue up to `now`. Comes before anything else that is done at that time.
     pub fn advance(&mut self, now: Time) {
+        self.overridden
+            .take_if(|word| word.until.is_some_and(|until| now >= until));
+        if now >= self.scheduled.1 {
+            self.consult_schedule(now);
+        }
         if self.settings.poll.is_none() {
             self.roster.settle(now, self.learned.startup);
         }
@@ -81,9 +105,87 @@ impl Tracker {
         if self.settings.poll.is_none() {
             self.demand.shadow.moves_since(now);
         }
-        if self.waiting() + self.running() > 0 {
+        if self.crew.beating && self.crew.busy() > self.running() && !self.sees_slots(now) {
+            self.demand
+                .shadow
+                .set_running(self.crew.busy(), now + self.learned.task_time);
+        }
+        if self.waiting() + self.running() + self.crew.load() > 0 {
             self.last_traffic = Some(now);
         }
+    }
+
+    /// Cron expressions name whole minutes, so the floor holds until the next one.
+    fn consult_schedule(&mut self, now: Time) {
+        let schedule = &self.settings.schedule;
+        let floor = schedule
+            .iter()
+            .filter(|period| period.is_active(now))
+            .map(|period| period.min)
+            .max();
+        let next_minute =
+            Time::ORIGIN + Duration::from_secs((now.since(Time::ORIGIN).as_secs() / 60 + 1) * 60);
+        self.scheduled = (
+            floor.unwrap_or(0),
+            if schedule.is_empty() {
+                Time::NEVER
+            } else {
+                next_minute
+            },
+        );
+    }
+
+    pub fn reconfigure(&mut self, settings: Settings) {
+        self.learned.reconfigure(&settings);
+        if settings.poll.is_none() {
+            (self.demand.last, self.backlogged_since, self.failed_polls) = (None, None, 0);
+        }
+        self.scheduled.1 = Time::ORIGIN;
+        self.settings = settings;
+    }
+
+    pub fn save(&self, now: Time) -> Saved {
+        let unpolled = |tasks| {
+            if self.settings.poll.is_none() {
+                tasks
+            } else {
+                0
+            }
+        };
+        Saved {
+            at: now,
+            learned: Some(self.learned.save(now)),
+            waiting: unpolled(self.waiting()),
+            running: unpolled(self.running()),
+            overridden: self.overridden,
+            beating: self.crew.beating,
+            workers: self
+                .crew
+                .members
+                .iter()
+                .map(|(id, member)| (id.clone(), member.clone()))
+                .collect(),
+            leases: self.leases.save(),
+            ..Saved::default()
+        }
+    }
+
+    pub fn restore(&mut self, now: Time, saved: Saved) {
+        if let Some(learned) = &saved.learned {
+            self.learned.restore(saved.at, learned);
+        }
+
+        self.demand.requeue(now, saved.waiting.min(MAX_TASKS));
+        self.demand.shadow.set_running(
+            saved.running.min(MAX_TASKS),
+            (saved.at + self.learned.task_time).max(now + READING_GRACE),
+        );
+        self.overridden = saved.overridden;
+        (self.crew.beating, self.crew.members) =
+            (saved.beating, saved.workers.into_iter().collect());
+        self.crew.forgive(now);
+        self.leases
+            .restore(now, saved.leases, &mut self.crew, &self.settings);
     }
 
     /// With `believe`, a match failure shows that every slot is taken. Without, a poll is to settle it.
@@ -115,6 +217,9 @@ impl Tracker {
     pub fn note_reading(&mut self, now: Time, mut reading: Reading) {
         reading.waiting = reading.waiting.min(MAX_TASKS);
         reading.in_flight = reading.in_flight.map(|tasks| tasks.min(MAX_TASKS));
+        if reading.in_flight.is_none() && self.crew.knows_busy(self.ready(now)) {
+            reading.in_flight = Some(self.crew.busy());
+        }
         self.learned.note_throughput(now, reading.throughput);
         if reading.waiting + reading.in_flight.unwrap_or(0) > 0 || reading.throughput > 0.0 {
             self.last_traffic = Some(now);
@@ -269,7 +374,7 @@ impl Tracker {
 
     /// The fewest workers that the pool may have, and why.
     pub fn floor(&self, now: Time) -> (u32, Limit, Reason) {
-        let (min, failed_polls) = (self.settings.min, self.failed_polls);
+        let (min, failed_polls) = (self.settings.min.max(self.scheduled.0), self.failed_polls);
         // The next reading could be too late, and a worker may take a moment to look at its schedule.
         let lead =
             self.learned.startup + self.settings.poll.unwrap_or_default() + Duration::from_secs(1);
@@ -290,6 +395,7 @@ impl Tracker {
                 )
             }
             _ if due && min == 0 => (1, Limit::DueSoon, Reason::DueSoon),
+            _ if min > self.settings.min => (min, Limit::Schedule, Reason::Scheduled { min }),
             _ => (min, Limit::Min, Reason::AtMin { min }),
         }
     }
@@ -316,7 +422,7 @@ impl Tracker {
         };
         Inputs {
             waiting,
-            in_flight,
+            in_flight: in_flight.max(self.crew.load()) + self.leases.unseated(),
             arrival_rate: self.learned.arrival_rate(now),
             task_time_seconds: self.learned.task_time.as_secs_f64(),
             startup_seconds: self.learned.startup.as_secs_f64(),
@@ -337,6 +443,12 @@ impl Tracker {
             .is_some_and(|poll| poll <= Duration::from_secs(1));
         let pulse =
             (busy && (!polled || self.failed_polls > 0)).then(|| now + Duration::from_secs(1));
-        earliest(now, ready.chain(pulse).chain([self.reading_expires()]))
+        earliest(
+            now,
+            ready
+                .chain(pulse)
+                .chain([self.reading_expires(), self.scheduled.1])
+                .chain(self.overridden.and_then(|word| word.until)),
+        )
     }
 }

@@ -97,6 +97,16 @@ impl Roster {
         true
     }
 
+    /// One worker of the batch launched then is up. Returns whether that is news.
+    pub fn promote(&mut self, launched: Time, now: Time) -> bool {
+        let news =
+            self.batches.iter().any(|batch| batch.launched == launched) && self.remove(launched);
+        if news {
+            (self.up, self.newest_up) = (self.up + 1, now);
+        }
+        news
+    }
+
     /// Grows or shrinks to `count`. Those that are starting go first.
     pub fn resize(&mut self, now: Time, count: u32) {
         let total = self.total();

@@ -8,6 +8,8 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::policy::Time;
 
 /// Idle spells are sorted into bins, each √2 times as long as the last: 10 s to nearly 3 hours.
@@ -59,12 +61,12 @@ pub struct Replay {
 }
 
 /// Rungs are one worker apart at first and 8 % later, so even 100,000 workers take under 150.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ladder {
     rungs: Vec<Rung>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Rung {
     workers: u32,
     /// Waiting and in flight, had the fleet always been this size.
@@ -81,7 +83,7 @@ struct Rung {
     keep_until: Time,
 }
 
-#[derive(Debug, Default, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 struct Need {
     ends: Time,
     bin: usize,

@@ -7,9 +7,10 @@ mod recurrence;
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use self::ladder::{Ladder, Replay};
-pub use self::recurrence::Expected;
-use self::recurrence::Recurrence;
+use self::recurrence::{Expected, Recurrence};
 use crate::policy::tracker::Tracker;
 use crate::policy::{Adaptable, Drain, Time, Tuned};
 
@@ -34,10 +35,17 @@ const STEP: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Auto {
     keys: Adaptable,
-    ladder: Ladder,
-    recurrence: Recurrence,
+    history: SavedAuto,
     last_step: Option<Time>,
     arrivals_seen: u64,
+}
+
+/// All that it has learned. It is stored as it is, so its fields, and theirs, are part of the format.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SavedAuto {
+    ladder: Ladder,
+    recurrence: Recurrence,
     worker_seconds: f64,
     tasks: f64,
 }
@@ -46,13 +54,22 @@ impl Auto {
     pub fn new(keys: Adaptable) -> Self {
         Self {
             keys,
-            ladder: Ladder::default(),
-            recurrence: Recurrence::default(),
+            history: SavedAuto::default(),
             last_step: None,
             arrivals_seen: 0,
-            worker_seconds: 0.0,
-            tasks: 0.0,
         }
+    }
+
+    pub fn with_keys(self, keys: Adaptable) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub fn save(&self) -> SavedAuto {
+        self.history.clone()
+    }
+
+    pub fn restore(&mut self, history: SavedAuto) {
+        self.history = history;
     }
 
     /// Learns from what has happened since the last step, and rewrites the pool's unset keys.
@@ -70,13 +87,14 @@ impl Auto {
         let late_after = pool.settings.late_after().as_secs_f64();
 
         let kept = (-seconds / COST_MEMORY_SECONDS).exp();
-        self.worker_seconds = self.worker_seconds * kept + f64::from(workers) * seconds;
-        self.tasks = self.tasks * kept + arrivals;
+        self.history.worker_seconds =
+            self.history.worker_seconds * kept + f64::from(workers) * seconds;
+        self.history.tasks = self.history.tasks * kept + arrivals;
         let imagined = IMAGINED_TASKS * IMAGINED_COST * task_time / slots;
-        let late_price =
-            LATE_WEIGHT * (self.worker_seconds + imagined) / (self.tasks + IMAGINED_TASKS);
+        let late_price = LATE_WEIGHT * (self.history.worker_seconds + imagined)
+            / (self.history.tasks + IMAGINED_TASKS);
 
-        let needed = self.ladder.replay(
+        let needed = self.history.ladder.replay(
             now,
             &Replay {
                 seconds,
@@ -90,7 +108,7 @@ impl Auto {
                 max: pool.settings.max,
             },
         );
-        self.recurrence.observe(now, seconds, needed);
+        self.history.recurrence.observe(now, seconds, needed);
 
         let load = pool.learned.arrival_rate(now) * task_time;
         let busy_slots = (pool.inputs(now).in_flight as f64 / f64::from(workers.max(1))).min(slots);
@@ -121,12 +139,16 @@ impl Auto {
 
     /// The stabilization that it chose: how many workers are worth keeping, and until when.
     pub fn keep(&self, now: Time) -> Option<(u32, Time)> {
-        self.ladder.keep(now).filter(|_| self.keys.stabilization)
+        self.history
+            .ladder
+            .keep(now)
+            .filter(|_| self.keys.stabilization)
     }
 
     /// The warm reserve that it chose: workers for a burst that is due.
     pub fn expected(&self, now: Time, startup: Duration) -> Option<Expected> {
-        self.recurrence
+        self.history
+            .recurrence
             .due(now, startup)
             .filter(|_| self.keys.warm_reserve)
     }
@@ -137,7 +159,7 @@ impl Auto {
     }
 
     pub fn deadline(&self, now: Time, startup: Duration) -> Time {
-        self.recurrence.deadline(now, startup)
+        self.history.recurrence.deadline(now, startup)
     }
 
     /// What it has chosen, for the record.

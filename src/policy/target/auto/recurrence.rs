@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::policy::time::earliest;
 use crate::policy::{Reason, Time};
 
@@ -15,7 +17,7 @@ const OPENING: Duration = Duration::from_secs(60);
 /// It has ended once need has stayed low for this long.
 const LULL: Duration = Duration::from_secs(120);
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Recurrence {
     /// Oldest first.
     bursts: VecDeque<Burst>,
@@ -23,14 +25,14 @@ pub struct Recurrence {
     expected: Vec<Expected>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Burst {
     at: Time,
     ended: Time,
     workers: u32,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Expected {
     at: Time,
     period: Duration,
