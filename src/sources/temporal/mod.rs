@@ -1,0 +1,219 @@
+//! A Temporal task queue, or the task queues of one worker deployment version.
+
+mod server;
+mod tls;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::try_join_all;
+use temporalio_common::protos::temporal::api::deployment::v1::WorkerDeploymentVersion;
+use temporalio_common::protos::temporal::api::enums::v1::{TaskQueueKind, TaskQueueType};
+use temporalio_common::protos::temporal::api::taskqueue::v1::{TaskQueue, TaskQueueStats};
+use temporalio_common::protos::temporal::api::workflowservice::v1::{
+    DescribeTaskQueueRequest, DescribeTaskQueueResponse, DescribeWorkerDeploymentVersionRequest,
+};
+
+use self::server::Namespace;
+use super::{Backlog, Cause, Connections, Source, SourceError};
+use crate::config::{self, Field, Table};
+use crate::text;
+
+/// The server's default `matching.TaskQueueInfoByBuildIdTTL`. Every call that gives stats has it.
+const STATS_CACHED_FOR: Duration = Duration::from_secs(5);
+const TASK_TYPES: [TaskQueueType; 3] = [
+    TaskQueueType::Workflow,
+    TaskQueueType::Activity,
+    TaskQueueType::Nexus,
+];
+
+pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn Source>> {
+    let keys = [
+        "address",
+        "namespace",
+        "task_queue",
+        "deployment",
+        "build_id",
+        "api_key",
+        "tls",
+    ];
+    super::only(table, &keys)?;
+    let namespace = Namespace::read(table, connections)?;
+    if table.get("deployment").or(table.get("build_id")).is_none() {
+        let name = table.need("task_queue", "\"emails\"")?.string()?;
+        return Ok(Arc::new(Queue { namespace, name }));
+    }
+    Ok(Arc::new(Version {
+        namespace,
+        version: WorkerDeploymentVersion {
+            deployment_name: table.need("deployment", "\"mailer\"")?.string()?,
+            build_id: table.need("build_id", "\"v1\"")?.string()?,
+        },
+        only_queue: table.optional("task_queue", Field::string)?,
+    }))
+}
+
+/// One task queue, over all versions.
+struct Queue {
+    namespace: Namespace,
+    name: String,
+}
+
+impl Queue {
+    async fn describe(&self) -> Result<Vec<DescribeTaskQueueResponse>, SourceError> {
+        try_join_all(TASK_TYPES.map(|task_type| {
+            #[allow(
+                deprecated,
+                reason = "the status is the only figure that is not cached"
+            )]
+            let request = DescribeTaskQueueRequest {
+                namespace: self.namespace.name.clone(),
+                task_queue: Some(TaskQueue {
+                    name: self.name.clone(),
+                    kind: TaskQueueKind::Normal.into(),
+                    ..TaskQueue::default()
+                }),
+                task_queue_type: task_type.into(),
+                report_stats: true,
+                include_task_queue_status: true,
+                ..DescribeTaskQueueRequest::default()
+            };
+            self.namespace.describe_queue(request)
+        }))
+        .await
+    }
+}
+
+#[async_trait]
+impl Source for Queue {
+    async fn read(&self) -> Result<Backlog, SourceError> {
+        let answers = self.describe().await?;
+        total(answers.iter().zip(TASK_TYPES).map(|(answer, task_type)| {
+            let mut backlog = backlog_of(answer.stats.as_ref())?;
+            // The status is fresh, but covers one partition of the queue. As a lower bound, it shows
+            // a burst seconds before the stats do.
+            #[allow(
+                deprecated,
+                reason = "a server that drops it loses only the head start"
+            )]
+            if let Some(status) = &answer.task_queue_status {
+                backlog.waiting = backlog.waiting.max(count(status.backlog_count_hint));
+            }
+            Ok((task_type, backlog))
+        }))
+    }
+
+    async fn warnings(&self) -> Result<Vec<String>, SourceError> {
+        let is_used = |answer: &DescribeTaskQueueResponse| {
+            let versions = answer.versioning_info.as_ref();
+            !answer.pollers.is_empty()
+                || versions.is_some_and(|info| info.current_deployment_version.is_some())
+                || answer.stats.as_ref().is_some_and(|stats| {
+                    stats.approximate_backlog_count > 0
+                        || stats.tasks_add_rate + stats.tasks_dispatch_rate > 0.0
+                })
+        };
+        if self.describe().await?.iter().any(is_used) {
+            return Ok(Vec::new());
+        }
+        Ok(vec![format!(
+            "the task queue `{}` has no tasks and has had no poller in the last 5 minutes, so it is idle or the name is wrong; check `task_queue` and `namespace`",
+            text::excerpt(&self.name)
+        )])
+    }
+
+    fn staleness(&self) -> Duration {
+        STATS_CACHED_FOR
+    }
+}
+
+/// The tasks that are routed to one version.
+struct Version {
+    namespace: Namespace,
+    version: WorkerDeploymentVersion,
+    only_queue: Option<String>,
+}
+
+#[async_trait]
+impl Source for Version {
+    async fn read(&self) -> Result<Backlog, SourceError> {
+        let request = DescribeWorkerDeploymentVersionRequest {
+            namespace: self.namespace.name.clone(),
+            deployment_version: Some(self.version.clone()),
+            report_task_queue_stats: true,
+            ..DescribeWorkerDeploymentVersionRequest::default()
+        };
+        let answer = self.namespace.describe_version(request).await?;
+        let mut queues = answer.version_task_queues;
+        // Temporal learns a version's queues from its workers, and says nothing of the others.
+        if queues.is_empty() {
+            return Err(Cause::Missing.error(
+                "no worker of this version has polled yet, so Temporal has no figures for it; start one once",
+            ));
+        }
+        if let Some(name) = &self.only_queue {
+            if !queues.iter().any(|queue| queue.name == *name) {
+                let mut names: Vec<_> = queues.iter().map(|queue| queue.name.as_str()).collect();
+                names.sort_unstable();
+                names.dedup();
+                return Err(Cause::Missing.error(format!(
+                    "no worker of this version has polled the task queue `{}`; {}",
+                    text::excerpt(name),
+                    text::excerpt(&text::suggest(name, &names))
+                )));
+            }
+            queues.retain(|queue| queue.name == *name);
+        }
+        total(
+            queues
+                .iter()
+                .map(|queue| Ok((queue.r#type(), backlog_of(queue.stats.as_ref())?))),
+        )
+    }
+
+    fn staleness(&self) -> Duration {
+        STATS_CACHED_FOR
+    }
+
+    /// A namespace allows 50 of these calls a second, and all their figures are cached.
+    fn default_poll(&self) -> Duration {
+        Duration::from_secs(2)
+    }
+}
+
+fn count(tasks: i64) -> u64 {
+    tasks.try_into().unwrap_or(0)
+}
+
+fn backlog_of(stats: Option<&TaskQueueStats>) -> Result<Backlog, SourceError> {
+    let stats = stats.ok_or_else(|| {
+        Cause::BadAnswer.error("Temporal answered without task queue stats; upgrade the server")
+    })?;
+    let waiting = count(stats.approximate_backlog_count);
+    let age = stats.approximate_backlog_age.filter(|_| waiting > 0);
+    let rate = f64::from(stats.tasks_dispatch_rate);
+    Ok(Backlog {
+        oldest: age.and_then(|age| age.try_into().ok()),
+        throughput: if rate.is_finite() { rate.max(0.0) } else { 0.0 },
+        rate_limited: stats.rate_limiting_active,
+        ..Backlog::new(waiting, None)
+    })
+}
+
+/// Adds up parts, each of which comes with its task type. A worker has separate slots for each type,
+/// so the throughput is that of the busiest: a workflow of one activity is one task, not two.
+fn total(
+    parts: impl Iterator<Item = Result<(TaskQueueType, Backlog), SourceError>>,
+) -> Result<Backlog, SourceError> {
+    let mut sum = Backlog::default();
+    let mut rates = HashMap::new();
+    for part in parts {
+        let (task_type, backlog) = part?;
+        *rates.entry(task_type).or_insert(0.0) += backlog.throughput;
+        sum = sum.plus(backlog);
+    }
+    sum.throughput = rates.into_values().fold(0.0, f64::max);
+    Ok(sum)
+}
