@@ -1,0 +1,38 @@
+# Redis, Muster, and the example worker, which Muster starts in its own container as tasks come.
+name: muster
+
+services:
+  redis:
+    image: redis:8-alpine
+    healthcheck:
+      test: [CMD, redis-cli, ping]
+      interval: 2s
+      retries: 15
+
+  muster:
+    build:
+      context: ../..
+      dockerfile: infra/docker/Dockerfile
+      target: example
+      args:
+        FEATURES: redis
+    depends_on:
+      redis:
+        condition: service_healthy
+    environment:
+      MUSTER_TOKEN: ${MUSTER_TOKEN:?set it to a long random string}
+    ports:
+      - 127.0.0.1:7400:7400
+    volumes:
+      - ./muster.toml:/etc/muster/muster.toml:ro
+      - state:/var/lib/muster
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    # Longer than the 10 s that workers get to finish their tasks.
+    stop_grace_period: 30s
+    restart: unless-stopped
+
+volumes:
+  state:

@@ -1,0 +1,21 @@
+# This file uses variables alone, so the config can be rendered and checked without an account.
+
+locals {
+  function = "${var.name}-worker"
+  alias    = "live"
+
+  config = templatefile("${path.module}/muster.toml.tftpl", {
+    secrets       = keys(var.secrets)
+    pool          = var.pool
+    max_workers   = var.max_workers
+    pool_settings = var.pool_settings
+    pool_source   = var.pool_source
+    function      = "${local.function}:${local.alias}"
+    invocation    = var.invocation
+  })
+}
+
+output "config" {
+  description = "The muster.toml that Muster runs with."
+  value       = local.config
+}

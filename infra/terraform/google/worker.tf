@@ -1,0 +1,61 @@
+resource "google_cloud_run_v2_worker_pool" "worker" {
+  project             = var.project
+  location            = var.region
+  name                = local.worker_pool
+  deletion_protection = var.deletion_protection
+
+  scaling {
+    scaling_mode          = "MANUAL"
+    manual_instance_count = 0
+  }
+
+  template {
+    service_account = google_service_account.worker.email
+
+    containers {
+      image = var.worker_image
+
+      resources {
+        limits = var.worker_limits
+      }
+
+      dynamic "env" {
+        for_each = merge({ MUSTER_URL = local.url, MUSTER_POOL = var.pool }, var.worker_environment)
+        content {
+          name  = env.key
+          value = env.value
+        }
+      }
+
+      dynamic "env" {
+        for_each = var.worker_secrets
+        content {
+          name = env.key
+          value_source {
+            secret_key_ref {
+              secret  = env.value
+              version = "latest"
+            }
+          }
+        }
+      }
+    }
+
+    dynamic "vpc_access" {
+      for_each = var.subnetwork == null ? [] : [var.subnetwork]
+      content {
+        egress = "PRIVATE_RANGES_ONLY"
+        network_interfaces {
+          subnetwork = vpc_access.value
+        }
+      }
+    }
+  }
+
+  # The count is Muster's.
+  lifecycle {
+    ignore_changes = [scaling[0].manual_instance_count]
+  }
+
+  depends_on = [google_secret_manager_secret_iam_member.worker]
+}
