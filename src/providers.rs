@@ -10,9 +10,10 @@ use crate::config::ProviderConfig;
 use crate::policy::Model;
 
 /// What pools share: connections, credentials and request budgets.
-#[derive(Default)] pub struct Clients {
-/// The URL at which workers reach this Muster.
-report_to: Option<String>,
+#[derive(Default)]
+pub struct Clients {
+    /// The URL at which workers reach this Muster.
+    report_to: Option<String>,
     #[cfg(feature = "lambda")]
     lambda: muster_provider_lambda::Clients,
     #[cfg(feature = "cloud-run")]
@@ -26,13 +27,18 @@ pub enum Provider {
 }
 
 impl Clients {
-pub fn reporting_to(url: String) -> Self { Self { report_to: Some(url), ..Self::default() } }
+    pub fn reporting_to(url: String) -> Self {
+        Self {
+            report_to: Some(url),
+            ..Self::default()
+        }
+    }
     /// Also returns the fake, if that is what the provider is. Nothing is called yet.
     pub fn provider(&self, pool: &str, config: &ProviderConfig) -> (Provider, Option<Arc<Fake>>) {
         let provider = match config.clone() {
             #[cfg(feature = "lambda")]
             ProviderConfig::Lambda(mut config) => {
-config.report_to.clone_from(&self.report_to);
+                config.report_to.clone_from(&self.report_to);
                 Provider::Launcher(Arc::new(self.lambda.launcher(config)))
             }
             #[cfg(feature = "cloud-run")]
@@ -40,7 +46,7 @@ config.report_to.clone_from(&self.report_to);
                 Provider::Fleet(Arc::new(self.cloud_run.fleet(config)))
             }
             ProviderConfig::Process(model, mut config) => {
-config.report_to.clone_from(&self.report_to);
+                config.report_to.clone_from(&self.report_to);
                 Provider::either(model, Arc::new(Process::new(pool, config)))
             }
             ProviderConfig::Fake(model, config) => {

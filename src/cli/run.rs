@@ -23,7 +23,7 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         listener.local_addr()?
     );
     let url = config.url(listener.local_addr()?);
-for pool in &config.pools {
+    for pool in &config.pools {
         pool.warnings
             .iter()
             .for_each(|warning| tracing::warn!(pool = %pool.name, "{warning}"));

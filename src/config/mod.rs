@@ -4,8 +4,8 @@ mod pool;
 mod provider;
 mod reader;
 mod server;
-mod workers;
 mod simulated;
+mod workers;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -24,7 +24,8 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 
 pub struct Config {
     pub listen: std::net::SocketAddr,
-    advertise: Option<String>, pub auth: Auth,
+    advertise: Option<String>,
+    pub auth: Auth,
     pub pools: Vec<PoolConfig>,
 }
 
@@ -35,17 +36,27 @@ impl Config {
     }
 
     /// The URL at which workers and other replicas reach a Muster that listens on `bound`.
-pub fn url(&self, mut bound: std::net::SocketAddr) -> String {
- if bound.ip().is_unspecified() { bound.set_ip(std::net::Ipv4Addr::LOCALHOST.into()); }
- self.advertise.clone().unwrap_or_else(|| format!("http://{bound}"))
-}
+    pub fn url(&self, mut bound: std::net::SocketAddr) -> String {
+        if bound.ip().is_unspecified() {
+            bound.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+        }
+        self.advertise
+            .clone()
+            .unwrap_or_else(|| format!("http://{bound}"))
+    }
 
-pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
+    pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
         let document = Document::parse(name, text)?;
         let root = document.root()?;
         root.only(&["listen", "advertise", "state", "auth", "pools"])?;
         let (listen, auth) = server::read(&root)?;
-let advertise = root.optional("advertise", |url| Ok(url.url(&["http", "https"])?.as_str().trim_end_matches('/').into()))?;
+        let advertise = root.optional("advertise", |url| {
+            Ok(url
+                .url(&["http", "https"])?
+                .as_str()
+                .trim_end_matches('/')
+                .into())
+        })?;
         if let Some(state) = root.get("state")
             && state.string()? != "memory"
         {
@@ -73,7 +84,11 @@ let advertise = root.optional("advertise", |url| Ok(url.url(&["http", "https"])?
             return Err(no_pools());
         }
         Ok(Self {
-            listen, advertise, auth, pools })
+            listen,
+            advertise,
+            auth,
+            pools,
+        })
     }
 }
 

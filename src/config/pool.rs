@@ -27,7 +27,10 @@ pub(super) const SETTING_KEYS: [&str; 19] = [
     "hold",
     "drain",
     "granularity",
-    "fallback", "tuning", "cooldown", "scale_in_step",
+    "fallback",
+    "tuning",
+    "cooldown",
+    "scale_in_step",
 ];
 
 pub struct PoolConfig {
@@ -36,8 +39,8 @@ pub struct PoolConfig {
     pub queues: Vec<String>,
     pub settings: Settings,
     pub dry_run: bool,
-/// What one worker costs for an hour, if the user says.
-pub price: Option<f64>,
+    /// What one worker costs for an hour, if the user says.
+    pub price: Option<f64>,
     pub sources: Vec<Polled>,
     pub provider: ProviderConfig,
     /// Keys that are valid and yet do nothing here.
@@ -75,8 +78,8 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
     let mut settings = Settings::new(provider.model(), max);
     settings.poll = sources.iter().map(|source| source.every).min();
     settings.grace = provider.grace();
-update_settings(&table, &mut settings)?;
-workers::read(&table, provider.model(), &mut settings)?;
+    update_settings(&table, &mut settings)?;
+    workers::read(&table, provider.model(), &mut settings)?;
 
     let queues = table.optional("queue", |queue| {
         queue.one_or_more()?.iter().map(Field::string).collect()
@@ -85,7 +88,8 @@ workers::read(&table, provider.model(), &mut settings)?;
         name: name.into(),
         queues: queues.unwrap_or_else(|| vec![name.into()]),
         dry_run: table.optional("dry_run", Field::boolean)?.unwrap_or(false),
-        price: table.optional("price", workers::not_negative)?, warnings: idle_keys(&table, provider.model(), &settings),
+        price: table.optional("price", workers::not_negative)?,
+        warnings: idle_keys(&table, provider.model(), &settings),
         settings,
         sources,
         provider,
@@ -96,7 +100,8 @@ pub(super) fn only_pool_keys(table: &Table) -> Result<()> {
     table.only(
         &[
             &SETTING_KEYS[..],
-            &workers::KEYS, &["queue", "dry_run", "price", "source", "provider"],
+            &workers::KEYS,
+            &["queue", "dry_run", "price", "source", "provider"],
         ]
         .concat(),
     )
@@ -142,8 +147,10 @@ pub(super) fn update_settings(table: &Table, settings: &mut Settings) -> Result<
         fallback(field).map(Some)
     })?;
     table.update("cooldown", &mut settings.cooldown, Field::duration)?;
-table.update("scale_in_step", &mut settings.scale_in_step, |field| step(field).map(Some))?;
-table.update("tuning", &mut settings.auto, |field| {
+    table.update("scale_in_step", &mut settings.scale_in_step, |field| {
+        step(field).map(Some)
+    })?;
+    table.update("tuning", &mut settings.auto, |field| {
         field.choice(&[("fixed", None), ("auto", Some(Adaptable::ALL))])
     })?;
     if let Some(auto) = &mut settings.auto {
@@ -208,9 +215,14 @@ fn drain(field: &Field) -> Result<Drain> {
 }
 
 fn step(field: &Field) -> Result<Step> {
- let table = field.table()?;
- table.only(&["count", "per"])?;
- Ok(Step { count: table.need("count", "1")?.whole(1..=MAX_WORKERS)?, per: table.optional("per", Field::duration)?.unwrap_or(Duration::from_secs(60)) })
+    let table = field.table()?;
+    table.only(&["count", "per"])?;
+    Ok(Step {
+        count: table.need("count", "1")?.whole(1..=MAX_WORKERS)?,
+        per: table
+            .optional("per", Field::duration)?
+            .unwrap_or(Duration::from_secs(60)),
+    })
 }
 
 fn fallback(field: &Field) -> Result<Fallback> {
@@ -231,7 +243,11 @@ pub(super) fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec
         "event_cooldown",
         "stabilization",
         "hold",
-        "drain", "granularity", "cooldown", "scale_in_step"];
+        "drain",
+        "granularity",
+        "cooldown",
+        "scale_in_step",
+    ];
     let idle = FLEET_ONLY
         .into_iter()
         .filter(|&key| model == Model::Invoke && table.get(key).is_some());

@@ -17,11 +17,16 @@ pub enum ProviderConfig {
 
 impl ProviderConfig {
     /// How long a worker that the platform has picked to stop is given to finish.
-pub fn grace(&self) -> Duration { match self {
-#[cfg(feature = "cloud-run")]
-Self::CloudRun(_) => Duration::from_secs(10), Self::Process(_, config) => config.grace, _ => Duration::ZERO } }
+    pub fn grace(&self) -> Duration {
+        match self {
+            #[cfg(feature = "cloud-run")]
+            Self::CloudRun(_) => Duration::from_secs(10),
+            Self::Process(_, config) => config.grace,
+            _ => Duration::ZERO,
+        }
+    }
 
-pub fn model(&self) -> Model {
+    pub fn model(&self) -> Model {
         match self {
             #[cfg(feature = "lambda")]
             Self::Lambda(_) => Model::Invoke,

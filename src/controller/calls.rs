@@ -27,7 +27,15 @@ pub struct Answer {
     pub error: Option<String>,
 }
 
-impl Answer { fn plain(input: Input) -> Self { Self { input, decision: None, error: None } } }
+impl Answer {
+    fn plain(input: Input) -> Self {
+        Self {
+            input,
+            decision: None,
+            error: None,
+        }
+    }
+}
 
 /// The calls of one pool that are under way.
 pub struct Calls {
@@ -67,25 +75,46 @@ impl Calls {
     }
 
     /// Keeps a call open for as long as its worker runs, or until it is abandoned.
-fn follow(&mut self, id: LaunchId, call: impl Future<Output = Answer> + Send + 'static) {
- let (call, abort) = abortable(call);
- self.launches.insert(id, abort);
- self.open.push(call.map(Result::ok).boxed());
-}
+    fn follow(&mut self, id: LaunchId, call: impl Future<Output = Answer> + Send + 'static) {
+        let (call, abort) = abortable(call);
+        self.launches.insert(id, abort);
+        self.open.push(call.map(Result::ok).boxed());
+    }
 
     pub fn start(&mut self, action: Action, decision: Option<u64>) {
         match (action, self.provider.clone()) {
             (Action::Launch(ids), Provider::Launcher(launcher)) => {
                 for id in ids {
                     let (request, mut sent) = Launch::new(&*self.pool, id.to_string()).watched();
-self.follow(id, launch(launcher.clone(), request, id, decision));
-self.open.push(Box::pin(async move { sent.recv().await.map(|()| Answer::plain(Input::Launched(id, LaunchOutcome::Sent))) })); } }
-(Action::Adopt(id), Provider::Launcher(launcher)) => self.follow(id, async move { ended(id, None, launcher.adopt(&id.to_string()).await) }),
-(Action::Check { worker, address }, _) => {
- let Some(health) = self.health.clone() else { return };
- self.open.push(Box::pin(async move { Some(Answer::plain(Input::Checked { worker, passed: health::passes(&health, address).await })) }));
-}
-(Action::Retire(workers), Provider::Fleet(fleet)) => { self.open.push(write(async move { fleet.retire(&workers).await }, decision).map(Some).boxed()); }
+                    self.follow(id, launch(launcher.clone(), request, id, decision));
+                    self.open.push(Box::pin(async move {
+                        sent.recv()
+                            .await
+                            .map(|()| Answer::plain(Input::Launched(id, LaunchOutcome::Sent)))
+                    }));
+                }
+            }
+            (Action::Adopt(id), Provider::Launcher(launcher)) => self.follow(id, async move {
+                ended(id, None, launcher.adopt(&id.to_string()).await)
+            }),
+            (Action::Check { worker, address }, _) => {
+                let Some(health) = self.health.clone() else {
+                    return;
+                };
+                self.open.push(Box::pin(async move {
+                    Some(Answer::plain(Input::Checked {
+                        worker,
+                        passed: health::passes(&health, address).await,
+                    }))
+                }));
+            }
+            (Action::Retire(workers), Provider::Fleet(fleet)) => {
+                self.open.push(
+                    write(async move { fleet.retire(&workers).await }, decision)
+                        .map(Some)
+                        .boxed(),
+                );
+            }
             (Action::Stop(id), Provider::Launcher(launcher)) => {
                 let worker = id.to_string();
                 let stop =
@@ -97,9 +126,11 @@ self.open.push(Box::pin(async move { sent.recv().await.map(|()| Answer::plain(In
                 .remove(&id)
                 .iter()
                 .for_each(AbortHandle::abort),
-            (Action::Resize(count), Provider::Fleet(fleet)) => self
-                .open
-                .push(write(async move { fleet.resize(count).await }, decision).map(Some).boxed()),
+            (Action::Resize(count), Provider::Fleet(fleet)) => self.open.push(
+                write(async move { fleet.resize(count).await }, decision)
+                    .map(Some)
+                    .boxed(),
+            ),
             (Action::ReadFleet, Provider::Fleet(fleet)) => {
                 self.open.push(read(fleet).map(Some).boxed())
             }
@@ -118,7 +149,7 @@ self.open.push(Box::pin(async move { sent.recv().await.map(|()| Answer::plain(In
             };
             match answer.input {
                 Input::Launched(_, LaunchOutcome::Sent) => {}
-Input::Launched(id, _) => drop(self.launches.remove(&id)),
+                Input::Launched(id, _) => drop(self.launches.remove(&id)),
                 Input::Limits { .. } => self.look_up_limits(LIMITS_EVERY),
                 _ => {}
             }
@@ -162,11 +193,23 @@ async fn launch(
     id: LaunchId,
     decision: Option<u64>,
 ) -> Answer {
-    match launcher.launch(request).await { Ok(exit) => ended(id, decision, Some(exit)),
-Err(error) => Answer { input: Input::Launched(id, LaunchOutcome::Failed(error.class())), decision, error: Some(error.to_string()) } } }
+    match launcher.launch(request).await {
+        Ok(exit) => ended(id, decision, Some(exit)),
+        Err(error) => Answer {
+            input: Input::Launched(id, LaunchOutcome::Failed(error.class())),
+            decision,
+            error: Some(error.to_string()),
+        },
+    }
+}
 
 fn ended(id: LaunchId, decision: Option<u64>, exit: Option<Exit>) -> Answer {
-let (outcome, error) = match exit { None => (LaunchOutcome::Missing, None), Some(Exit::Detached) => (LaunchOutcome::Detached, None), Some(Exit::Crashed(how)) => (LaunchOutcome::Crashed, Some(how)), Some(_) => (LaunchOutcome::Finished, None) };
+    let (outcome, error) = match exit {
+        None => (LaunchOutcome::Missing, None),
+        Some(Exit::Detached) => (LaunchOutcome::Detached, None),
+        Some(Exit::Crashed(how)) => (LaunchOutcome::Crashed, Some(how)),
+        Some(_) => (LaunchOutcome::Finished, None),
+    };
     Answer {
         input: Input::Launched(id, outcome),
         decision,
@@ -174,7 +217,11 @@ let (outcome, error) = match exit { None => (LaunchOutcome::Missing, None), Some
     }
 }
 
-async fn write(call: impl Future<Output = Result<(), ProviderError>>, decision: Option<u64>) -> Answer { let result = within(ErrorClass::OutcomeUnknown, call).await;
+async fn write(
+    call: impl Future<Output = Result<(), ProviderError>>,
+    decision: Option<u64>,
+) -> Answer {
+    let result = within(ErrorClass::OutcomeUnknown, call).await;
     let error = result.as_ref().err().map(ToString::to_string);
     Answer {
         input: Input::Resized(result.map_err(|error| error.class())),
@@ -199,8 +246,19 @@ async fn read(fleet: Arc<dyn Fleet>) -> Answer {
                 changing,
                 failure: failure.as_ref().map(ProviderError::class),
             };
-            let list = |worker: Worker| Listed { id: worker.id, address: worker.address, ready: worker.ready, anonymous: worker.anonymous };
-match state.workers { Some(workers) => (Input::FleetListed(view, workers.into_iter().map(list).collect()), failure), None => (Input::FleetRead(Ok(view)), failure) }
+            let list = |worker: Worker| Listed {
+                id: worker.id,
+                address: worker.address,
+                ready: worker.ready,
+                anonymous: worker.anonymous,
+            };
+            match state.workers {
+                Some(workers) => (
+                    Input::FleetListed(view, workers.into_iter().map(list).collect()),
+                    failure,
+                ),
+                None => (Input::FleetRead(Ok(view)), failure),
+            }
         }
         Err(error) => (Input::FleetRead(Err(error.class())), Some(error)),
     };

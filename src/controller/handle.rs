@@ -19,12 +19,17 @@ pub(super) type Asked = (Request, oneshot::Sender<Reply>);
 pub struct PoolHandle {
     pub name: String,
     pub model: Model,
-    pub dry_run: bool, pub price: Option<f64>,
+    pub dry_run: bool,
+    pub price: Option<f64>,
     pub fake: Option<Arc<Fake>>,
     pub history: History,
     /// Events are summed, not queued, so any number of them take the same room and one wake-up.
     inbox: Mutex<Events>,
-    requests: Mutex<Vec<Asked>>, arrived: Notify, clock: Clock, meter: Mutex<Meter>, status: Mutex<Status>,
+    requests: Mutex<Vec<Asked>>,
+    arrived: Notify,
+    clock: Clock,
+    meter: Mutex<Meter>,
+    status: Mutex<Status>,
 }
 
 #[derive(Debug, Clone)]
@@ -35,7 +40,8 @@ pub struct Status {
     /// `None` if there is no source, or the last poll failed.
     pub backlog: Option<Backlog>,
     pub degraded: bool,
-    pub reason: Explained, pub overridden: Option<Override>,
+    pub reason: Explained,
+    pub overridden: Option<Override>,
 }
 
 impl PoolHandle {
@@ -48,13 +54,18 @@ impl PoolHandle {
             fake: pool.fake.clone(),
             history: History::default(),
             inbox: Mutex::default(),
-            requests: Mutex::default(), arrived: Notify::new(), clock, meter: Mutex::default(), price: pool.config.price,
+            requests: Mutex::default(),
+            arrived: Notify::new(),
+            clock,
+            meter: Mutex::default(),
+            price: pool.config.price,
             status: Mutex::new(Status {
                 desired: settings.initial,
                 ceiling: settings.max,
                 workers: Workers::default(),
                 backlog: None,
-                degraded: false, overridden: None,
+                degraded: false,
+                overridden: None,
                 reason: Explained {
                     reason: Reason::Initial {
                         count: settings.initial,
@@ -74,24 +85,32 @@ impl PoolHandle {
     }
 
     /// `None` if the pool has too many requests in hand, or has stopped.
-pub async fn ask(&self, request: Request) -> Option<Reply> {
- let (reply, answer) = oneshot::channel();
- {
-  let mut requests = self.requests.lock().unwrap_or_else(PoisonError::into_inner);
-  if requests.len() >= MAX_REQUESTS { return None; }
-  requests.push((request, reply));
- }
- self.arrived.notify_one();
- answer.await.ok()
-}
+    pub async fn ask(&self, request: Request) -> Option<Reply> {
+        let (reply, answer) = oneshot::channel();
+        {
+            let mut requests = self.requests.lock().unwrap_or_else(PoisonError::into_inner);
+            if requests.len() >= MAX_REQUESTS {
+                return None;
+            }
+            requests.push((request, reply));
+        }
+        self.arrived.notify_one();
+        answer.await.ok()
+    }
 
-pub fn now(&self) -> Time { self.clock.now() }
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
 
-pub fn meter(&self) -> MutexGuard<'_, Meter> { self.meter.lock().unwrap_or_else(PoisonError::into_inner) }
+    pub fn meter(&self) -> MutexGuard<'_, Meter> {
+        self.meter.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 
-pub(super) fn take_requests(&self) -> Vec<Asked> { std::mem::take(&mut self.requests.lock().unwrap_or_else(PoisonError::into_inner)) }
+    pub(super) fn take_requests(&self) -> Vec<Asked> {
+        std::mem::take(&mut self.requests.lock().unwrap_or_else(PoisonError::into_inner))
+    }
 
-pub fn status(&self) -> Status {
+    pub fn status(&self) -> Status {
         self.status
             .lock()
             .unwrap_or_else(PoisonError::into_inner)

@@ -9,7 +9,10 @@ use crate::policy::Health;
 
 /// A redirect could lead anywhere, and a fresh connection shows that the worker still accepts one.
 static CLIENT: LazyLock<Option<Client>> = LazyLock::new(|| {
-    let client = Client::builder().redirect(redirect::Policy::none()).no_proxy().tls_certs_only([]);
+    let client = Client::builder()
+        .redirect(redirect::Policy::none())
+        .no_proxy()
+        .tls_certs_only([]);
     client.pool_max_idle_per_host(0).build().ok()
 });
 
@@ -22,5 +25,7 @@ pub async fn passes(health: &Health, address: SocketAddr) -> bool {
         let answer = client.get(format!("http://{address}{path}")).send().await;
         answer.is_ok_and(|answer| (200..400).contains(&answer.status().as_u16()))
     };
-    tokio::time::timeout(health.timeout, check).await.unwrap_or(false)
+    tokio::time::timeout(health.timeout, check)
+        .await
+        .unwrap_or(false)
 }

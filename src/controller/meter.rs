@@ -88,7 +88,9 @@ impl Meter {
             Input::Events(events) => return totals.events = totals.events.merged(*events),
             Input::Reading(reading) if !reading.partial => return totals.polls += 1,
             Input::Reading(_) | Input::PollFailed => return totals.failed_polls += 1,
-            Input::Launched(_, LaunchOutcome::Finished | LaunchOutcome::Detached) => ("launch", "ok"),
+            Input::Launched(_, LaunchOutcome::Finished | LaunchOutcome::Detached) => {
+                ("launch", "ok")
+            }
             Input::Launched(_, LaunchOutcome::Crashed) => ("launch", "crashed"),
             Input::Launched(_, LaunchOutcome::Failed(class)) => ("launch", result(Some(*class))),
             Input::Resized(outcome) => ("resize", result(outcome.err())),
@@ -100,23 +102,35 @@ impl Meter {
     }
 
     pub(super) fn note_decision(&mut self, now: Time, decision: &Decision) {
-        let workers = decision.workers.starting + decision.workers.ready + decision.workers.draining;
+        let workers =
+            decision.workers.starting + decision.workers.ready + decision.workers.draining;
         match self.billed.replace((now, workers)) {
-            Some((since, before)) => self.totals.worker_seconds += f64::from(before) * now.since(since).as_secs_f64(),
+            Some((since, before)) => {
+                self.totals.worker_seconds += f64::from(before) * now.since(since).as_secs_f64()
+            }
             None => self.totals.since = now,
         }
         let narrow = |count: u64| u32::try_from(count).unwrap_or(u32::MAX);
         let sample = Sample {
             at: narrow(now.since(Time::ORIGIN).as_secs()),
             seconds: 1,
-            arrivals: narrow(decision.arrivals.wrapping_sub(std::mem::replace(&mut self.arrivals, decision.arrivals))),
+            arrivals: narrow(
+                decision
+                    .arrivals
+                    .wrapping_sub(std::mem::replace(&mut self.arrivals, decision.arrivals)),
+            ),
             waiting: narrow(decision.inputs.waiting),
             in_flight: narrow(decision.inputs.in_flight),
             desired: decision.desired,
             workers,
         };
         match self.samples.back_mut() {
-            Some(last) if last.at == sample.at => *last = Sample { arrivals: last.merged(sample).arrivals, ..sample },
+            Some(last) if last.at == sample.at => {
+                *last = Sample {
+                    arrivals: last.merged(sample).arrivals,
+                    ..sample
+                }
+            }
             Some(last) if sample.arrivals == 0 && last.levels() == sample.levels() => {}
             _ => self.push(sample),
         }
@@ -126,12 +140,20 @@ impl Meter {
     fn push(&mut self, sample: Sample) {
         if self.samples.len() == MAX_SAMPLES {
             let older: Vec<_> = self.samples.drain(..MAX_SAMPLES / 2).collect();
-            let recent = |old: &&Sample| u64::from(sample.at.saturating_sub(old.at)) < KEEP_FOR.as_secs();
+            let recent =
+                |old: &&Sample| u64::from(sample.at.saturating_sub(old.at)) < KEEP_FOR.as_secs();
             let older: Vec<_> = older.iter().filter(recent).copied().collect();
-            let span = older.last().zip(older.first()).map_or(0, |(last, first)| last.at - first.at);
+            let span = older
+                .last()
+                .zip(older.first())
+                .map_or(0, |(last, first)| last.at - first.at);
             let grain = span / (MAX_SAMPLES as u32 / 4) + 1;
             for group in older.chunk_by(|a, b| a.at / grain == b.at / grain).rev() {
-                self.samples.push_front(group[1..].iter().fold(group[0], |sum, &next| sum.merged(next)));
+                self.samples.push_front(
+                    group[1..]
+                        .iter()
+                        .fold(group[0], |sum, &next| sum.merged(next)),
+                );
             }
         }
         self.samples.push_back(sample);

@@ -20,8 +20,10 @@ pub struct PoolTask {
     strategy: Box<dyn Strategy>,
     poller: Poller,
     calls: Calls,
-/// Requests that the strategy has yet to answer.
-unanswered: HashMap<Ticket, oneshot::Sender<Reply>>, tickets: Ticket, backlog: Option<Backlog>,
+    /// Requests that the strategy has yet to answer.
+    unanswered: HashMap<Ticket, oneshot::Sender<Reply>>,
+    tickets: Ticket,
+    backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
     /// The gist of the last decision that was recorded.
@@ -30,14 +32,22 @@ unanswered: HashMap<Ticket, oneshot::Sender<Reply>>, tickets: Ticket, backlog: O
 
 impl PoolTask {
     pub fn new(pool: Pool, handle: Arc<PoolHandle>, clock: Clock) -> Self {
-        Self { calls: Calls::new(&handle.name, pool.provider, pool.config.settings.health.clone()), clock, strategy: policy::strategy(
+        Self {
+            calls: Calls::new(
+                &handle.name,
+                pool.provider,
+                pool.config.settings.health.clone(),
+            ),
+            clock,
+            strategy: policy::strategy(
                 handle.model,
                 pool.config.settings,
                 clock.now(),
                 fastrand::u64(..),
             ),
             poller: Poller::new(pool.config.sources, clock),
-            unanswered: HashMap::new(), tickets: 0,
+            unanswered: HashMap::new(),
+            tickets: 0,
             backlog: None,
             source_trouble: None,
             provider_trouble: None,
@@ -53,8 +63,8 @@ impl PoolTask {
                 self.note_answer(answer);
             }
             self.note_events();
-self.note_requests();
-let next = self.decide();
+            self.note_requests();
+            let next = self.decide();
             tokio::select! {
                 () = self.handle.wait_for_events() => {}
                 answer = self.calls.next() => self.note_answer(answer),
@@ -65,19 +75,19 @@ let next = self.decide();
     }
 
     fn tell(&mut self, input: Input) {
- self.handle.meter().note_input(&input);
- self.strategy.observe(self.clock.now(), input);
-}
+        self.handle.meter().note_input(&input);
+        self.strategy.observe(self.clock.now(), input);
+    }
 
-fn note_requests(&mut self) {
- for (request, reply) in self.handle.take_requests() {
-  self.tickets += 1;
-  self.unanswered.insert(self.tickets, reply);
-  self.tell(Input::Request(self.tickets, request));
- }
-}
+    fn note_requests(&mut self) {
+        for (request, reply) in self.handle.take_requests() {
+            self.tickets += 1;
+            self.unanswered.insert(self.tickets, reply);
+            self.tell(Input::Request(self.tickets, request));
+        }
+    }
 
-fn note_events(&mut self) {
+    fn note_events(&mut self) {
         let events = self.handle.take_events();
         if events.total() > 0 {
             self.tell(Input::Events(events));
@@ -119,7 +129,8 @@ fn note_events(&mut self) {
         let reason = self.explain(&decision);
         let id = self.record(now, &decision, &reason);
         self.handle.meter().note_decision(now, &decision);
-self.handle.publish(Status { overridden: decision.overridden,
+        self.handle.publish(Status {
+            overridden: decision.overridden,
             desired: decision.desired,
             ceiling: decision.ceiling,
             workers: decision.workers,
@@ -130,8 +141,12 @@ self.handle.publish(Status { overridden: decision.overridden,
         for action in decision.actions {
             match action {
                 Action::Poll => self.poller.hurry(),
-// A client that has gone away leaves at most a lease, which expires.
-Action::Reply(ticket, reply) => drop(self.unanswered.remove(&ticket).map(|client| client.send(reply))),
+                // A client that has gone away leaves at most a lease, which expires.
+                Action::Reply(ticket, reply) => drop(
+                    self.unanswered
+                        .remove(&ticket)
+                        .map(|client| client.send(reply)),
+                ),
                 action => self.calls.start(action, id),
             }
         }
@@ -164,7 +179,8 @@ Action::Reply(ticket, reply) => drop(self.unanswered.remove(&ticket).map(|client
     fn record(&mut self, now: Time, decision: &Decision, reason: &Explained) -> Option<u64> {
         let action = decision.actions.iter().find_map(|action| match action {
             Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
-            Action::Resize(count) => Some(Call::Resize(*count)), Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
+            Action::Resize(count) => Some(Call::Resize(*count)),
+            Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
             _ => None,
         });
         let code = decision.reason.code();

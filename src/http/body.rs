@@ -169,3 +169,19 @@ impl<'a> Object<'a> {
         })
     }
 }
+
+/// The same, where no body at all stands for `{}`.
+pub struct OptionalBody(pub Value);
+
+impl<S: Sync> FromRequest<S> for OptionalBody {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        if request.body().size_hint().exact() == Some(0) {
+            return Ok(Self(Map::new().into()));
+        }
+        JsonBody::from_request(request, state)
+            .await
+            .map(|body| Self(body.0))
+    }
+}

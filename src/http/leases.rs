@@ -16,7 +16,11 @@ use crate::policy::{Reply, Request, Seat};
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
-pub async fn take(_: Operator, Named(pool): Named, OptionalBody(body): OptionalBody) -> Result<Json<Seat>, Problem> {
+pub async fn take(
+    _: Operator,
+    Named(pool): Named,
+    OptionalBody(body): OptionalBody,
+) -> Result<Json<Seat>, Problem> {
     let request = Object::new(&body, None, r#"{"key":"k","wait":"30s"}"#)?;
     request.only(&["key", "wait"])?;
     let key = match request.text("key")? {
@@ -30,12 +34,22 @@ pub async fn take(_: Operator, Named(pool): Named, OptionalBody(body): OptionalB
     seat(&pool, Request::Lease { key, wait }).await
 }
 
-pub async fn renew(_: Operator, Named(pool): Named, Segment(key): Segment) -> Result<Json<Seat>, Problem> {
+pub async fn renew(
+    _: Operator,
+    Named(pool): Named,
+    Segment(key): Segment,
+) -> Result<Json<Seat>, Problem> {
     seat(&pool, Request::Renew { key }).await
 }
 
-pub async fn release(_: Operator, Named(pool): Named, Segment(key): Segment) -> Result<StatusCode, Problem> {
-    ask(&pool, Request::Release { key }).await.map(|_| StatusCode::NO_CONTENT)
+pub async fn release(
+    _: Operator,
+    Named(pool): Named,
+    Segment(key): Segment,
+) -> Result<StatusCode, Problem> {
+    ask(&pool, Request::Release { key })
+        .await
+        .map(|_| StatusCode::NO_CONTENT)
 }
 
 async fn seat(pool: &PoolHandle, request: Request) -> Result<Json<Seat>, Problem> {

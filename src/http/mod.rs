@@ -55,11 +55,20 @@ pub async fn serve(
         .route("/v1/pools/{pool}", get(pools::show))
         .route("/v1/pools/{pool}/decisions", get(pools::decisions))
         .route("/v1/pools/{pool}/fake", get(fake::show).put(fake::set))
-        .route("/v1/pools/{pool}/workers/{id}", put(workers::beat).delete(workers::goodbye))
-.route("/v1/pools/{pool}/leases", post(leases::take))
-.route("/v1/pools/{pool}/leases/{key}", put(leases::renew).delete(leases::release))
-.route("/v1/pools/{pool}/override", put(overrides::set).delete(overrides::clear))
-.route("/healthz", get(async || "ok\n"))
+        .route(
+            "/v1/pools/{pool}/workers/{id}",
+            put(workers::beat).delete(workers::goodbye),
+        )
+        .route("/v1/pools/{pool}/leases", post(leases::take))
+        .route(
+            "/v1/pools/{pool}/leases/{key}",
+            put(leases::renew).delete(leases::release),
+        )
+        .route(
+            "/v1/pools/{pool}/override",
+            put(overrides::set).delete(overrides::clear),
+        )
+        .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .fallback(async || {
             Problem::new(

@@ -55,11 +55,19 @@ pub struct PoolStatus {
     health: &'static str,
     reason: Explained,
     dry_run: bool,
-#[serde(rename = "override")] overridden: Option<OverrideStatus>,
-/// The workers that are known by name. Only the status of a single pool has it.
-#[serde(skip_serializing_if = "Option::is_none")] worker_list: Option<Vec<WorkerReport>> }
+    #[serde(rename = "override")]
+    overridden: Option<OverrideStatus>,
+    /// The workers that are known by name. Only the status of a single pool has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    worker_list: Option<Vec<WorkerReport>>,
+}
 
-#[derive(Serialize)] struct OverrideStatus { pause: bool, count: Option<u32>, until: Option<jiff::Timestamp> }
+#[derive(Serialize)]
+struct OverrideStatus {
+    pause: bool,
+    count: Option<u32>,
+    until: Option<jiff::Timestamp>,
+}
 
 impl PoolStatus {
     pub fn of(pool: &PoolHandle) -> Self {
@@ -73,7 +81,13 @@ impl PoolStatus {
             backlog: status.backlog,
             health: if status.degraded { "degraded" } else { "ok" },
             reason: status.reason,
-            dry_run: pool.dry_run, overridden: status.overridden.map(|word| OverrideStatus { pause: word.count.is_none(), count: word.count, until: word.until.map(Time::timestamp) }), worker_list: None,
+            dry_run: pool.dry_run,
+            overridden: status.overridden.map(|word| OverrideStatus {
+                pause: word.count.is_none(),
+                count: word.count,
+                until: word.until.map(Time::timestamp),
+            }),
+            worker_list: None,
         }
     }
 }
@@ -89,8 +103,16 @@ pub async fn list(_: Operator, State(api): Shared) -> Json<PoolList> {
     })
 }
 
-pub async fn show(_: Operator, Named(pool): Named) -> Json<PoolStatus> { let worker_list = match pool.ask(Request::Workers).await { Some(Reply::Workers(list)) => Some(list), _ => None };
-Json(PoolStatus { worker_list, ..PoolStatus::of(&pool) }) }
+pub async fn show(_: Operator, Named(pool): Named) -> Json<PoolStatus> {
+    let worker_list = match pool.ask(Request::Workers).await {
+        Some(Reply::Workers(list)) => Some(list),
+        _ => None,
+    };
+    Json(PoolStatus {
+        worker_list,
+        ..PoolStatus::of(&pool)
+    })
+}
 
 #[derive(Serialize)]
 pub struct DecisionPage {

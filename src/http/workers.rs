@@ -25,7 +25,12 @@ pub struct BeatAnswer {
     drain: bool,
 }
 
-pub async fn beat(_: Reporter, Named(pool): Named, Segment(worker): Segment, OptionalBody(body): OptionalBody) -> Result<Json<BeatAnswer>, Problem> {
+pub async fn beat(
+    _: Reporter,
+    Named(pool): Named,
+    Segment(worker): Segment,
+    OptionalBody(body): OptionalBody,
+) -> Result<Json<BeatAnswer>, Problem> {
     let beat = read(&Object::new(&body, None, r#"{"busy":2}"#)?)?;
     match ask(&pool, Request::Heartbeat { worker, beat }).await? {
         Reply::Heartbeat { drain } => Ok(Json(BeatAnswer { drain })),
@@ -33,29 +38,69 @@ pub async fn beat(_: Reporter, Named(pool): Named, Segment(worker): Segment, Opt
     }
 }
 
-pub async fn goodbye(_: Reporter, Named(pool): Named, Segment(worker): Segment) -> Result<StatusCode, Problem> {
-    ask(&pool, Request::Goodbye { worker }).await.map(|_| StatusCode::NO_CONTENT)
+pub async fn goodbye(
+    _: Reporter,
+    Named(pool): Named,
+    Segment(worker): Segment,
+) -> Result<StatusCode, Problem> {
+    ask(&pool, Request::Goodbye { worker })
+        .await
+        .map(|_| StatusCode::NO_CONTENT)
 }
 
 fn read(body: &Object) -> Result<Beat, Problem> {
     let address = body.text("address")?;
-    if address.is_some_and(|text| text.is_empty() || text.len() > MAX_ADDRESS_BYTES || text.contains(char::is_control)) {
-        return Err(body.invalid("address", &format!("must be 1 to {MAX_ADDRESS_BYTES} bytes, such as \"10.0.0.5:8080\"")));
+    if address.is_some_and(|text| {
+        text.is_empty() || text.len() > MAX_ADDRESS_BYTES || text.contains(char::is_control)
+    }) {
+        return Err(body.invalid(
+            "address",
+            &format!("must be 1 to {MAX_ADDRESS_BYTES} bytes, such as \"10.0.0.5:8080\""),
+        ));
     }
     let reported = body.get("metrics").map(|metrics| {
-        let small = metrics.as_object().filter(|metrics| metrics.len() <= MAX_METRICS);
-        small.ok_or_else(|| body.invalid("metrics", &format!("must be an object of up to {MAX_METRICS} numbers, such as {{\"cpu\":65}}")))
+        let small = metrics
+            .as_object()
+            .filter(|metrics| metrics.len() <= MAX_METRICS);
+        small.ok_or_else(|| {
+            body.invalid(
+                "metrics",
+                &format!(
+                    "must be an object of up to {MAX_METRICS} numbers, such as {{\"cpu\":65}}"
+                ),
+            )
+        })
     });
-    let reported = reported.transpose()?.into_iter().flatten().map(|(name, value)| (name.as_str(), value, "metrics."));
+    let reported = reported
+        .transpose()?
+        .into_iter()
+        .flatten()
+        .map(|(name, value)| (name.as_str(), value, "metrics."));
     let mut metrics = BTreeMap::new();
-    for (name, value, within) in reported.chain(body.get("uptime").map(|value| ("uptime", value, ""))) {
-        let invalid = |fault: String| body.invalid(&format!("{within}{}", text::excerpt(name)), &fault);
+    for (name, value, within) in
+        reported.chain(body.get("uptime").map(|value| ("uptime", value, "")))
+    {
+        let invalid =
+            |fault: String| body.invalid(&format!("{within}{}", text::excerpt(name)), &fault);
         if name.is_empty() || name.contains(char::is_control) || Metric::from(name).is_err() {
-            return Err(invalid(format!("must have a name of 1 to {} bytes", Metric::new().capacity())));
+            return Err(invalid(format!(
+                "must have a name of 1 to {} bytes",
+                Metric::new().capacity()
+            )));
         }
-        let value = value.as_f64().filter(|value| (0.0..=MAX_VALUE).contains(value));
-        metrics.insert(name.into(), value.ok_or_else(|| invalid(format!("must be a number from 0 to {MAX_VALUE:e}")))?);
+        let value = value
+            .as_f64()
+            .filter(|value| (0.0..=MAX_VALUE).contains(value));
+        metrics.insert(
+            name.into(),
+            value.ok_or_else(|| invalid(format!("must be a number from 0 to {MAX_VALUE:e}")))?,
+        );
     }
     let busy = body.whole("busy", 0..=MAX_BUSY)?.map(|busy| busy as u32);
-    Ok(Beat { busy, ready: body.boolean("ready")?, address: address.map(Into::into), metrics })
+    Ok(Beat {
+        busy,
+        ready: body.boolean("ready")?,
+        address: address.map(Into::into),
+        metrics,
+    })
 }

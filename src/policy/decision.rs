@@ -42,8 +42,8 @@ pub struct Decision {
     pub layers: Layers,
     pub tuned: Option<Tuned>,
     pub overridden: Option<Override>,
-/// How many tasks have arrived in all, heard of or inferred. It wraps.
-pub arrivals: u64,
+    /// How many tasks have arrived in all, heard of or inferred. It wraps.
+    pub arrivals: u64,
     pub limited_by: Option<Limit>,
     pub reason: Reason,
     /// A source or the provider is failing, or the workers are.

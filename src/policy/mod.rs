@@ -28,8 +28,7 @@ pub use request::{Beat, Override, Refusal, Reply, Request, Seat, Ticket, WorkerR
 pub use saved::Saved;
 pub use schedule::Period;
 pub use settings::{
-    Adaptable, Aggregate, Drain, Fallback, Health, Liveness, Metric, Model, Rule, RuleKind,
-    Settings, Step,
+    Adaptable, Aggregate, Drain, Fallback, Health, Metric, Model, Rule, RuleKind, Settings, Step,
 };
 pub use time::Time;
 

@@ -65,8 +65,8 @@ impl Serialize for Explained {
 pub enum Call {
     Launch(u32),
     Resize(u32),
-/// Stop so many workers, by name.
-Retire(u32),
+    /// Stop so many workers, by name.
+    Retire(u32),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]

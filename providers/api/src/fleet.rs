@@ -15,12 +15,15 @@ pub trait Fleet: Send + Sync {
     async fn resize(&self, count: u32) -> Result<(), ProviderError>;
 
     /// Stops these workers, and lowers the count by as many. It is called only for workers that
-/// [`read`](Self::read) has listed. One that has already gone is no error.
-async fn retire(&self, _workers: &[String]) -> Result<(), ProviderError> {
- Err(ProviderError::new(ErrorClass::Permanent, "this provider cannot stop a worker by name"))
-}
+    /// [`read`](Self::read) has listed. One that has already gone is no error.
+    async fn retire(&self, _workers: &[String]) -> Result<(), ProviderError> {
+        Err(ProviderError::new(
+            ErrorClass::Permanent,
+            "this provider cannot stop a worker by name",
+        ))
+    }
 
-/// Ends the workers that must not outlive Muster, and waits for them. Cloud workers run on.
+    /// Ends the workers that must not outlive Muster, and waits for them. Cloud workers run on.
     async fn shutdown(&self) {}
 }
 
@@ -36,26 +39,34 @@ pub struct FleetState {
     pub draining: u32,
     /// How the latest change is getting on.
     pub rollout: Rollout,
-/// The workers of `count`, where the platform can name them and stop one by name.
-pub workers: Option<Vec<Worker>>, }
+    /// The workers of `count`, where the platform can name them and stop one by name.
+    pub workers: Option<Vec<Worker>>,
+}
 
 /// One worker of a fleet.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Worker {
-/// The name under which it sends heartbeats, and is stopped.
-pub id: String,
-/// Where it listens, as `IP:PORT`. It is trusted for health checks.
-pub address: Option<String>,
-/// Whether it is ready, where the platform says.
-pub ready: Option<bool>,
-/// It has not been told its id, so a heartbeat under any new name may speak for it.
-pub anonymous: bool,
+    /// The name under which it sends heartbeats, and is stopped.
+    pub id: String,
+    /// Where it listens, as `IP:PORT`. It is trusted for health checks.
+    pub address: Option<String>,
+    /// Whether it is ready, where the platform says.
+    pub ready: Option<bool>,
+    /// It has not been told its id, so a heartbeat under any new name may speak for it.
+    pub anonymous: bool,
 }
 
 impl Worker {
-/// A worker of which only the id is known.
-pub fn new(id: impl Into<String>) -> Self { Self { id: id.into(), address: None, ready: None, anonymous: false } }
+    /// A worker of which only the id is known.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self {
+            id: id.into(),
+            address: None,
+            ready: None,
+            anonymous: false,
+        }
+    }
 }
 
 impl FleetState {
@@ -65,10 +76,19 @@ impl FleetState {
             count,
             ready: None,
             draining: 0,
-            rollout: Rollout::Done, workers: None } }
+            rollout: Rollout::Done,
+            workers: None,
+        }
+    }
 
-/// A fleet of these workers, with no change under way.
-pub fn listing(workers: Vec<Worker>) -> Self { let count = workers.len() as u32; Self { workers: Some(workers), ..Self::new(count) } }
+    /// A fleet of these workers, with no change under way.
+    pub fn listing(workers: Vec<Worker>) -> Self {
+        let count = workers.len() as u32;
+        Self {
+            workers: Some(workers),
+            ..Self::new(count)
+        }
+    }
 }
 
 /// How the latest change to a fleet is getting on.

@@ -21,10 +21,12 @@ pub trait Launcher: Send + Sync {
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError>;
 
     /// Takes up a launch that an earlier run of Muster made, and answers as that launch would have.
-/// `None` says that the worker is certainly not running.
-async fn adopt(&self, _worker: &str) -> Option<Exit> { Some(Exit::Detached) }
+    /// `None` says that the worker is certainly not running.
+    async fn adopt(&self, _worker: &str) -> Option<Exit> {
+        Some(Exit::Detached)
+    }
 
-/// Asks one worker to end, where the platform allows it. Its `launch` call answers once it has.
+    /// Asks one worker to end, where the platform allows it. Its `launch` call answers once it has.
     async fn stop(&self, _worker: &str) {}
 
     /// Ends the workers that must not outlive Muster, and waits for them. Cloud workers run on.
@@ -38,21 +40,39 @@ pub struct Launch {
     /// The name of its pool.
     pub pool: String,
     /// Its id, unique in the pool.
-    pub worker: String, sent: Option<Sender<()>> }
+    pub worker: String,
+    sent: Option<Sender<()>>,
+}
 
 impl Launch {
     /// The launch of `worker` in `pool`.
     pub fn new(pool: impl Into<String>, worker: impl Into<String>) -> Self {
         Self {
             pool: pool.into(),
-            worker: worker.into(), sent: None } }
+            worker: worker.into(),
+            sent: None,
+        }
+    }
 
-/// The same launch, and a receiver that hears when [`sent`](Self::sent) is called.
-pub fn watched(self) -> (Self, Receiver<()>) { let (sent, heard) = channel(1); (Self { sent: Some(sent), ..self }, heard) }
+    /// The same launch, and a receiver that hears when [`sent`](Self::sent) is called.
+    pub fn watched(self) -> (Self, Receiver<()>) {
+        let (sent, heard) = channel(1);
+        (
+            Self {
+                sent: Some(sent),
+                ..self
+            },
+            heard,
+        )
+    }
 
-/// Says that the call is leaving now, after any credentials and other waits. A restart then counts
-/// on the worker, and does not launch another. Calling it is optional.
-pub fn sent(&self) { if let Some(sent) = &self.sent { let _ = sent.try_send(()); } }
+    /// Says that the call is leaving now, after any credentials and other waits. A restart then counts
+    /// on the worker, and does not launch another. Calling it is optional.
+    pub fn sent(&self) {
+        if let Some(sent) = &self.sent {
+            let _ = sent.try_send(());
+        }
+    }
 }
 
 /// How a launch that the platform accepted came to an end.

@@ -31,8 +31,12 @@ impl Fleet for Fake {
 
     async fn read(&self) -> Result<FleetState, ProviderError> {
         let (state, now) = (self.state(), Instant::now());
-        let list = state.workers.iter().map(|running| { let mut worker = Worker::new(&running.id); (worker.ready, worker.anonymous) = (Some(running.ready_at <= now), true); worker });
-let mut fleet = FleetState::listing(list.collect());
+        let list = state.workers.iter().map(|running| {
+            let mut worker = Worker::new(&running.id);
+            (worker.ready, worker.anonymous) = (Some(running.ready_at <= now), true);
+            worker
+        });
+        let mut fleet = FleetState::listing(list.collect());
         fleet.ready = Some(
             state
                 .workers
@@ -55,12 +59,21 @@ let mut fleet = FleetState::listing(list.collect());
     }
 
     /// It is recorded as a resize to the count that is left.
-async fn retire(&self, workers: &[String]) -> Result<(), ProviderError> {
- let left = self.state().workers.iter().filter(|worker| !workers.contains(&worker.id)).count();
- self.admit(Op::Resize, left as u32, |state| { state.workers.retain(|worker| !workers.contains(&worker.id)); true }).await
-}
+    async fn retire(&self, workers: &[String]) -> Result<(), ProviderError> {
+        let left = self
+            .state()
+            .workers
+            .iter()
+            .filter(|worker| !workers.contains(&worker.id))
+            .count();
+        self.admit(Op::Resize, left as u32, |state| {
+            state.workers.retain(|worker| !workers.contains(&worker.id));
+            true
+        })
+        .await
+    }
 
-async fn shutdown(&self) {
+    async fn shutdown(&self) {
         self.state().workers.clear();
     }
 }

@@ -36,7 +36,7 @@ impl Launcher for Fake {
         })
         .await?;
         launch.sent();
-let _listed = Listed(self, &launch.worker);
+        let _listed = Listed(self, &launch.worker);
         let limit = self.config.startup.saturating_add(self.config.lifetime);
         stop.run_until_cancelled(timeout(limit, self.life())).await;
         Ok(Exit::Finished)

@@ -20,8 +20,8 @@ pub struct Config {
     pub payload: Map<String, Value>,
     /// Whether a launch waits for its worker.
     pub invocation: Invocation,
-/// Muster's own URL. With it, each worker is told where to send heartbeats.
-pub report_to: Option<String>,
+    /// Muster's own URL. With it, each worker is told where to send heartbeats.
+    pub report_to: Option<String>,
 }
 
 impl Config {
@@ -34,7 +34,8 @@ impl Config {
             role: None,
             external_id: None,
             payload: Map::new(),
-            invocation: Invocation::default(), report_to: None,
+            invocation: Invocation::default(),
+            report_to: None,
         }
     }
 }

@@ -79,8 +79,11 @@ impl Lambda {
             // Whole seconds, because some runtimes' parsers refuse nanoseconds.
             muster["expires_at"] = format!("{expiry:.0}").into();
         }
-        if let Some(url) = &self.config.report_to { muster["heartbeat_url"] = format!("{url}/v1/pools/{}/workers/{}", launch.pool, launch.worker).into(); }
-let mut payload = self.config.payload.clone();
+        if let Some(url) = &self.config.report_to {
+            muster["heartbeat_url"] =
+                format!("{url}/v1/pools/{}/workers/{}", launch.pool, launch.worker).into();
+        }
+        let mut payload = self.config.payload.clone();
         payload.insert("muster".to_owned(), muster);
         Blob::new(Value::Object(payload).to_string())
     }

@@ -24,10 +24,21 @@ pub struct Child {
 }
 
 pub fn spawn(config: &Config, pool: &str, worker: &str, port: u16) -> Result<Child, ProviderError> {
-let urls = config.report_to.iter().flat_map(|url| [("MUSTER_URL", url.clone()), ("MUSTER_HEARTBEAT_URL", format!("{url}/v1/pools/{pool}/workers/{worker}"))]);
+    let urls = config.report_to.iter().flat_map(|url| {
+        [
+            ("MUSTER_URL", url.clone()),
+            (
+                "MUSTER_HEARTBEAT_URL",
+                format!("{url}/v1/pools/{pool}/workers/{worker}"),
+            ),
+        ]
+    });
     let leader = Command::new(config.program())
         .args(config.command.iter().skip(1))
-        .env("PORT", port.to_string()).envs(urls).envs(&config.env).env("MUSTER_PORT", port.to_string())
+        .env("PORT", port.to_string())
+        .envs(urls)
+        .envs(&config.env)
+        .env("MUSTER_PORT", port.to_string())
         .env("MUSTER_POOL", pool)
         .env("MUSTER_WORKER", worker)
         .stdin(Stdio::null())

@@ -15,7 +15,7 @@ impl Launcher for Process {
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
         let supervisor = self.start(launch.worker.clone(), self.config.lifetime)?;
-launch.sent();
+        launch.sent();
         supervisor
             .await
             .map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))

@@ -34,8 +34,8 @@ pub struct Config {
     pub grace: Duration,
     /// A launched worker is stopped after this long. A fleet's workers have no limit.
     pub lifetime: Option<Duration>,
-/// Muster's own URL. With it, each worker is told where to send heartbeats.
-pub report_to: Option<String>,
+    /// Muster's own URL. With it, each worker is told where to send heartbeats.
+    pub report_to: Option<String>,
 }
 
 impl Config {
@@ -45,7 +45,9 @@ impl Config {
             command,
             env: BTreeMap::new(),
             grace: Duration::from_secs(10),
-            lifetime: None, report_to: None }
+            lifetime: None,
+            report_to: None,
+        }
     }
 
     fn program(&self) -> &str {
@@ -75,25 +77,37 @@ pub struct Process {
 #[derive(Debug, Default)]
 struct State {
     /// Every worker that still runs, oldest first.
-workers: Vec<Running>,
+    workers: Vec<Running>,
     /// How a worker died at once, if one has since the last resize.
     failure: Option<String>,
 }
 
-#[derive(Debug)] struct Running { id: String, port: u16, stop: CancellationToken }
-
-impl State { fn wanted(&self) -> impl Iterator<Item = &Running> { self.workers.iter().filter(|worker| !worker.stop.is_cancelled()) }
-
-/// A port that is free now. A worker that is still starting may not have taken its own yet.
-fn free_port(&self) -> std::io::Result<u16> {
- let mut passed_over = Vec::new();
- loop {
-  let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-  let port = listener.local_addr()?.port();
-  if self.workers.iter().all(|worker| worker.port != port) { return Ok(port); }
-  passed_over.push(listener);
- }
+#[derive(Debug)]
+struct Running {
+    id: String,
+    port: u16,
+    stop: CancellationToken,
 }
+
+impl State {
+    fn wanted(&self) -> impl Iterator<Item = &Running> {
+        self.workers
+            .iter()
+            .filter(|worker| !worker.stop.is_cancelled())
+    }
+
+    /// A port that is free now. A worker that is still starting may not have taken its own yet.
+    fn free_port(&self) -> std::io::Result<u16> {
+        let mut passed_over = Vec::new();
+        loop {
+            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+            let port = listener.local_addr()?.port();
+            if self.workers.iter().all(|worker| worker.port != port) {
+                return Ok(port);
+            }
+            passed_over.push(listener);
+        }
+    }
 }
 
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
@@ -124,12 +138,19 @@ impl Process {
                 "Muster is shutting down",
             ));
         }
-        let port = lock(&self.state).free_port().map_err(|error| ProviderError::new(ErrorClass::AtCapacity, format!("there is no free port for a worker: {error}")))?;
-let child = child::spawn(&self.config, &self.pool, &worker, port)?;
+        let port = lock(&self.state).free_port().map_err(|error| {
+            ProviderError::new(
+                ErrorClass::AtCapacity,
+                format!("there is no free port for a worker: {error}"),
+            )
+        })?;
+        let child = child::spawn(&self.config, &self.pool, &worker, port)?;
         let stop = self.closing.child_token();
-        lock(&self.state)
-            .workers
-            .push(Running { id: worker.clone(), port, stop: stop.clone() });
+        lock(&self.state).workers.push(Running {
+            id: worker.clone(),
+            port,
+            stop: stop.clone(),
+        });
         let (state, grace, began) = (self.state.clone(), self.config.grace, Instant::now());
         Ok(self.supervisors.spawn(async move {
             let (exit, asked) = child.supervise(&stop, lifetime, grace).await;
@@ -162,9 +183,17 @@ let child = child::spawn(&self.config, &self.pool, &worker, port)?;
         }
     }
 
-    fn stop_one(&self, id: &str) { if let Some(worker) = lock(&self.state).workers.iter().find(|worker| worker.id == id) { worker.stop.cancel(); } }
+    fn stop_one(&self, id: &str) {
+        if let Some(worker) = lock(&self.state)
+            .workers
+            .iter()
+            .find(|worker| worker.id == id)
+        {
+            worker.stop.cancel();
+        }
+    }
 
-async fn stop_all(&self) {
+    async fn stop_all(&self) {
         self.closing.cancel();
         self.supervisors.close();
         self.supervisors.wait().await;

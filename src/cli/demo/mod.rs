@@ -171,7 +171,8 @@ async fn narrate(pools: &Pools, began: Instant) {
                 *last_id = record.id;
                 let decision = match record.action {
                     Some(Call::Launch(count)) => format!("launch {count}"),
-                    Some(Call::Retire(count)) => format!("stop {count}"), Some(Call::Resize(count)) => format!("resize to {count}"),
+                    Some(Call::Retire(count)) => format!("stop {count}"),
+                    Some(Call::Resize(count)) => format!("resize to {count}"),
                     None if code == *last_code || code == "covered" => continue,
                     None => "hold".into(),
                 };

@@ -324,7 +324,8 @@ impl Strategy for Invoke {
                 floor: wanted.floor,
             },
             tuned: None,
-            overridden: self.pool.overridden, arrivals: self.pool.learned.arrivals,
+            overridden: self.pool.overridden,
+            arrivals: self.pool.learned.arrivals,
             limited_by: word
                 .map(|_| Limit::Override)
                 .or(held_back.map(|(limit, _)| limit)),

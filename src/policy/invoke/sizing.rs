@@ -29,6 +29,14 @@ pub fn for_backlog(pool: &Tracker, now: Time, expiring: u32) -> u32 {
     let trial = pool.learned.task_time.mul_f64(1.5) + settings.poll.unwrap_or_default();
     let on_trial = now.since(newest_ready) < trial && !pool.finish_overdue(now);
 
+    // A stale source that cannot see work in flight never shows a task finish. There the shadow's
+    // own ends are trusted, until tasks are read waiting beside workers that have had their trial.
+    let trusted = pool.reading(now).is_some_and(|read| {
+        read.in_flight.is_none()
+            && now.since(read.as_of) > settings.poll.unwrap_or_default() * 2
+            && (read.waiting == 0 || now.since(newest_ready) < trial)
+    });
+
     let mut ahead = 0.0;
     let mut launches = 0;
     for (arrived, tasks) in pool.demand.waiting() {
@@ -43,6 +51,8 @@ pub fn for_backlog(pool: &Tracker, now: Time, expiring: u32) -> u32 {
             .sum();
         if turning_over || (on_trial && arrived < newest_ready) {
             begun += (lasting_slots * left(now) / task_time).floor();
+        } else if trusted {
+            begun += (pool.demand.shadow.ending_by(now + startup) as f64).min(lasting_slots);
         }
         let by_one_more = f64::from(settings.slots) * turns(left(now + startup), task_time);
         launches = launches.max(whole((ahead - begun) / by_one_more));

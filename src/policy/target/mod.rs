@@ -368,7 +368,8 @@ impl Strategy for Target {
                 .auto
                 .as_ref()
                 .map(|auto| auto.chosen(now, &self.pool, want.sum.warm_reserve)),
-            overridden: self.pool.overridden, arrivals: self.pool.learned.arrivals,
+            overridden: self.pool.overridden,
+            arrivals: self.pool.learned.arrivals,
             limited_by: verdict.limit,
             reason: verdict.reason,
             degraded: self.pool.source_failing(now)

@@ -89,12 +89,20 @@ impl Target {
         }
     }
 
+    fn knows_each_worker(&self) -> bool {
+        let pool = &self.pool;
+        pool.crew.beating
+            || pool.leases.in_use
+            || pool.settings.heartbeat.expected
+            || pool.settings.health.is_some()
+    }
+
     /// Lets what is known of each worker overrule what the roster presumes.
     pub(super) fn align_roster(&mut self, now: Time) {
-        let (crew, roster) = (&self.pool.crew, &mut self.pool.roster);
-        if !(crew.beating || self.pool.settings.health.is_some() || self.pool.leases.in_use) {
+        if !self.knows_each_worker() {
             return;
         }
+        let (crew, roster) = (&self.pool.crew, &mut self.pool.roster);
         if crew.is_named() {
             roster.resize(now, crew.count(Member::is_active));
         }
@@ -106,9 +114,7 @@ impl Target {
 
     pub(super) fn workers(&self, now: Time) -> Workers {
         let (crew, fleet) = (&self.pool.crew, self.link.fleet.unwrap_or_default());
-        let mut workers = if crew.is_named()
-            && (crew.beating || self.pool.settings.health.is_some() || self.pool.leases.in_use)
-        {
+        let mut workers = if crew.is_named() && self.knows_each_worker() {
             crew.workers()
         } else {
             let ready = self.pool.ready(now);

@@ -18,8 +18,8 @@ pub struct Gauge {
     samples: VecDeque<(Time, f64)>,
     /// Since when there have been samples without a break.
     since: Option<Time>,
-    /// The last growth for latency: when, at what latency, and to what count.
-    grew: Option<(Time, f64, u32)>,
+    /// The last change for latency: when, at what latency, and to what count.
+    changed: Option<(Time, f64, u32)>,
 }
 
 /// What one rule asks for.
@@ -193,7 +193,7 @@ impl Gauge {
         })
     }
 
-    /// Goes half the way that the ratio to the target suggests, and at most doubles. After growing it
+    /// Goes half the way that the ratio to the target suggests, and at most doubles. After a change it
     /// waits for the effect, and grows no further if latency stayed within a twentieth of what it was.
     fn for_latency(
         &mut self,
@@ -209,20 +209,20 @@ impl Gauge {
                 .window
                 .unwrap_or_default()
                 .max(pool.settings.heartbeat.every * 2);
-        if let Some((at, before, count)) = self.grew
+        if let Some((at, before, count)) = self.changed
             && (now < at + settle
                 || (ratio > LATENCY_BAND.1 && (0.95..1.25).contains(&(ratio / before))))
         {
             return count;
         }
-        self.grew = None;
-        if ratio > LATENCY_BAND.1 {
-            self.grew = Some((now, ratio, damped.max(current)));
+        let count = if ratio > LATENCY_BAND.1 {
             damped.max(current)
         } else if ratio < LATENCY_BAND.0 {
             damped.min(current.saturating_sub(1)).max(current.min(1))
         } else {
             current
-        }
+        };
+        self.changed = (count != current).then_some((now, ratio, count));
+        count
     }
 }

@@ -1,10 +1,14 @@
 //! Both strategies on a virtual clock, which jumps from one deadline to the next.
 
+mod crew;
 mod invoke;
+mod leases;
 mod properties;
+mod restart;
+mod rules;
 mod target;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use muster_provider::ErrorClass;
@@ -37,6 +41,19 @@ struct Rig {
     /// Each launch or resize that was asked for: its second, its count, and its reason's code.
     calls: Vec<(f64, u32, &'static str)>,
     last: Option<Decision>,
+    /// With `Some`, the provider lists its workers, as w1, w2 and so on, and can stop them by name.
+    names: Option<Vec<String>>,
+    named: u32,
+    /// What workers say, once a second, for as long as the provider has them.
+    beats: BTreeMap<String, Beat>,
+    next_beat: Time,
+    /// Workers that fail their health checks.
+    sick: BTreeSet<String>,
+    checks: u32,
+    replies: BTreeMap<Ticket, Reply>,
+    tickets: Ticket,
+    /// Workers whose last heartbeat was answered with `drain`.
+    draining: BTreeSet<String>,
 }
 
 impl Rig {
@@ -47,11 +64,32 @@ impl Rig {
 
     /// The same, with `fleet` workers already running.
     fn found(model: Model, fleet: u32, adjust: impl FnOnce(&mut Settings)) -> Self {
+        let mut rig = Self::unstarted(model, fleet, adjust);
+        rig.decide();
+        rig
+    }
+
+    /// A fleet with no source, whose provider names its workers.
+    fn named(fleet: u32, adjust: impl FnOnce(&mut Settings)) -> Self {
+        let mut rig = Self::unstarted(Model::Fleet, fleet, |settings| {
+            (
+                settings.poll,
+                settings.warm_reserve,
+                settings.heartbeat.every,
+            ) = (None, 0, secs(1.0));
+            adjust(settings);
+        });
+        rig.names = Some(Vec::new());
+        rig.decide();
+        rig
+    }
+
+    fn unstarted(model: Model, fleet: u32, adjust: impl FnOnce(&mut Settings)) -> Self {
         let mut settings = Settings::new(model, 100);
         settings.poll = Some(secs(1.0));
         adjust(&mut settings);
         let now = Time::ORIGIN + secs(1e6);
-        let mut rig = Self {
+        Self {
             strategy: strategy(model, settings.clone(), now, 7),
             now,
             next_poll: if settings.poll.is_some() {
@@ -71,9 +109,16 @@ impl Rig {
             refusals: VecDeque::new(),
             calls: Vec::new(),
             last: None,
-        };
-        rig.decide();
-        rig
+            names: None,
+            named: 0,
+            beats: BTreeMap::new(),
+            next_beat: now,
+            sick: BTreeSet::new(),
+            checks: 0,
+            replies: BTreeMap::new(),
+            tickets: 0,
+            draining: BTreeSet::new(),
+        }
     }
 
     fn seconds(&self) -> f64 {
@@ -107,6 +152,68 @@ impl Rig {
         self
     }
 
+    fn ask(&mut self, request: Request) -> Ticket {
+        self.tickets += 1;
+        self.tell(Input::Request(self.tickets, request)).tickets
+    }
+
+    /// Has a worker report this from now on.
+    fn says(&mut self, worker: &str, busy: Option<u32>, metrics: &[(&str, f64)]) -> &mut Self {
+        let metrics = metrics
+            .iter()
+            .map(|&(name, value)| (name.into(), value))
+            .collect();
+        self.beats.insert(
+            worker.into(),
+            Beat {
+                busy,
+                metrics,
+                ..Beat::default()
+            },
+        );
+        self.beat(worker);
+        self
+    }
+
+    fn beat(&mut self, worker: &str) {
+        let ticket = self.ask(Request::Heartbeat {
+            worker: worker.into(),
+            beat: self.beats[worker].clone(),
+        });
+        match self.replies.remove(&ticket) {
+            Some(Reply::Heartbeat { drain: true }) => self.draining.insert(worker.into()),
+            Some(Reply::Heartbeat { drain: false }) => self.draining.remove(worker),
+            reply => panic!("{reply:?}"),
+        };
+    }
+
+    fn workers(&self) -> Vec<&str> {
+        self.names.iter().flatten().map(String::as_str).collect()
+    }
+
+    /// Stops for `down` seconds, and starts again from what was saved.
+    fn restart(&mut self, model: Model, down: f64) -> &mut Self {
+        let saved = serde_json::to_string(&self.strategy.save(self.now)).unwrap();
+        self.now = self.now + secs(down);
+        (self.next_poll, self.next_beat) = (self.next_poll.max(self.now), self.now);
+        self.strategy = strategy(model, self.settings.clone(), self.now, 8);
+        self.strategy
+            .restore(self.now, serde_json::from_str(&saved).unwrap());
+        self.decide();
+        self
+    }
+
+    fn next(&self) -> Time {
+        self.last()
+            .next
+            .min(self.next_poll)
+            .min(if self.beats.is_empty() {
+                Time::NEVER
+            } else {
+                self.next_beat.max(self.now)
+            })
+    }
+
     fn miss(&mut self, match_failures: u64) -> &mut Self {
         self.tell(Input::Events(Events {
             match_failures,
@@ -121,7 +228,7 @@ impl Rig {
 
     fn run(&mut self, seconds: f64) -> &mut Self {
         let until = self.now + secs(seconds);
-        while self.last().next.min(self.next_poll) <= until {
+        while self.next() <= until {
             self.step(until);
         }
         self.now = until;
@@ -130,7 +237,24 @@ impl Rig {
 
     /// Goes to the next deadline or poll, or to `until` if that comes first.
     fn step(&mut self, until: Time) {
-        self.now = self.last().next.min(self.next_poll).min(until);
+        self.now = self.next().min(until);
+        if self.now >= self.next_beat {
+            self.next_beat = self.now + secs(1.0);
+            let running = |worker: &String| {
+                self.names
+                    .as_ref()
+                    .is_none_or(|names| names.contains(worker))
+            };
+            for worker in self
+                .beats
+                .keys()
+                .filter(|&worker| running(worker))
+                .cloned()
+                .collect::<Vec<_>>()
+            {
+                self.beat(&worker);
+            }
+        }
         if self.now == self.next_poll {
             self.next_poll = self.now + self.settings.poll.unwrap();
             let (as_of, partial) = (self.now - self.staleness, self.partial);
@@ -203,11 +327,54 @@ impl Rig {
                 self.fleet = if refused.is_none() { count } else { self.fleet };
                 vec![Input::Resized(refused.map_or(Ok(()), Err))]
             }
+            Action::ReadFleet if let Some(names) = &mut self.names => {
+                names.resize_with(self.fleet as usize, || {
+                    self.named += 1;
+                    format!("w{}", self.named)
+                });
+                let list = names.iter().map(|id| Listed {
+                    id: id.clone(),
+                    address: Some("127.0.0.1:1".into()),
+                    ..Listed::default()
+                });
+                vec![Input::FleetListed(
+                    FleetView {
+                        count: self.fleet,
+                        ..FleetView::default()
+                    },
+                    list.collect(),
+                )]
+            }
             Action::ReadFleet => vec![Input::FleetRead(Ok(FleetView {
                 count: self.fleet,
                 ..FleetView::default()
             }))],
             Action::Poll => Vec::new(),
+            Action::Adopt(id) => Vec::from_iter(
+                (!self.live.contains(&id)).then_some(Input::Launched(id, LaunchOutcome::Missing)),
+            ),
+            Action::Retire(ref workers) => {
+                let names = self.names.as_mut().unwrap();
+                names.retain(|name| !workers.contains(name));
+                self.fleet = names.len() as u32;
+                self.calls.push((self.seconds(), self.fleet, code));
+                vec![Input::Resized(Ok(()))]
+            }
+            Action::Check { ref worker, .. } => {
+                self.checks += 1;
+                vec![Input::Checked {
+                    worker: worker.clone(),
+                    passed: !self.sick.contains(worker),
+                }]
+            }
+            Action::Reply(ticket, ref reply) => {
+                assert_eq!(
+                    self.replies.insert(ticket, reply.clone()),
+                    None,
+                    "a second reply"
+                );
+                Vec::new()
+            }
         }
     }
 }

@@ -95,7 +95,8 @@ fn a_shrink_waits_for_stabilization_and_a_rise_starts_it_again() {
         .run(200.0);
     assert_eq!(rig.code(), "stabilizing");
     rig.set(0, 5).run(1.0).set(0, 0).run(1000.0);
-    assert_eq!(rig.calls[1].0, 532.0, "{:?}", rig.calls);
+    // The rise was at 232 s, and its tasks count as traffic for one interval more.
+    assert_eq!(rig.calls[1].0, 232.0 + 15.0 + 300.0, "{:?}", rig.calls);
     assert_eq!((rig.fleet, rig.code()), (0, "idle"));
 }
 

@@ -229,6 +229,17 @@ impl Tracker {
             self.demand.read_partial(now, reading);
             return;
         }
+        // A cached answer that comes again is no newer than it was the first time.
+        let staleness = now.since(reading.as_of);
+        if let Some(last) = self.demand.last.map(|seen| seen.reading)
+            && reading.waiting > 0
+            && (last.waiting, last.in_flight, last.throughput)
+                == (reading.waiting, reading.in_flight, reading.throughput)
+            && reading.as_of.since(last.as_of) < staleness + Duration::from_millis(500)
+            && self.settings.poll.is_some_and(|poll| staleness > poll)
+        {
+            reading.as_of = last.as_of;
+        }
         let continuous = self.backlog_known(now);
         self.failed_polls = 0;
         self.check_readiness(now, &reading);

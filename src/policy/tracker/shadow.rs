@@ -51,6 +51,12 @@ impl Shadow {
         self.running.total()
     }
 
+    /// How many of the running tasks end by `at`.
+    pub fn ending_by(&self, at: Time) -> u64 {
+        let ending = self.running.iter().take_while(|&(end, _)| end <= at);
+        ending.map(|(_, tasks)| tasks).sum()
+    }
+
     pub fn slots(&self) -> u64 {
         self.slots
     }

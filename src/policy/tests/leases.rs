@@ -1,0 +1,188 @@
+use super::*;
+
+impl Rig {
+    pub(super) fn lease(&mut self, key: impl ToString) -> Ticket {
+        self.ask(Request::Lease {
+            key: key.to_string(),
+            wait: secs(30.0),
+        })
+    }
+
+    pub(super) fn seat(&self, ticket: Ticket) -> &str {
+        match self.replies.get(&ticket) {
+            Some(Reply::Seat(seat)) => &seat.worker,
+            reply => panic!("no seat: {reply:?}"),
+        }
+    }
+
+    fn release(&mut self, key: impl ToString) -> &mut Self {
+        self.ask(Request::Release {
+            key: key.to_string(),
+        });
+        self
+    }
+
+    /// How many leases each worker has.
+    fn loads(&mut self) -> Vec<u32> {
+        let ticket = self.ask(Request::Workers);
+        let Reply::Workers(workers) = &self.replies[&ticket] else {
+            panic!("not a list")
+        };
+        workers.iter().map(|worker| worker.leases).collect()
+    }
+}
+
+fn rooms(adjust: impl FnOnce(&mut Settings)) -> Rig {
+    Rig::named(2, |settings| {
+        (settings.slots, settings.min, settings.utilization) = (10, 2, 1.0);
+        (settings.stabilization, settings.lease_ttl) = (secs(600.0), secs(3600.0));
+        adjust(settings);
+    })
+}
+
+fn sandboxes(warm: u32, adjust: impl FnOnce(&mut Settings)) -> Rig {
+    Rig::named(warm, |settings| {
+        (
+            settings.min,
+            settings.warm_reserve,
+            settings.single_use,
+            settings.startup,
+        ) = (warm, warm, true, secs(1.0));
+        adjust(settings);
+    })
+}
+
+#[test]
+fn keys_spread_over_workers_and_the_fleet_follows_them_up_and_down() {
+    let mut rig = rooms(|_| ());
+    (0..10).for_each(|key| _ = rig.lease(key));
+    assert_eq!(rig.loads(), [5, 5]);
+    (10..25).for_each(|key| _ = rig.lease(key));
+    assert_eq!(rig.run(20.0).loads(), [10, 10, 5]);
+
+    let mut rig = rooms(|_| ());
+    (0..50).for_each(|key| _ = rig.lease(key));
+    assert_eq!(rig.run(20.0).loads(), [10; 5]);
+    (0..50).for_each(|key| _ = rig.release(key));
+    assert_eq!([599.0, 1.0].map(|seconds| rig.run(seconds).fleet), [5, 2]);
+}
+
+#[test]
+fn a_known_key_gets_the_same_worker_and_a_dead_workers_keys_move() {
+    let mut rig = rooms(|_| ());
+    rig.says("w1", None, &[]).says("w2", None, &[]);
+    let tickets = ["a", "b", "b", "a"].map(|key| rig.lease(key));
+    assert_eq!(
+        tickets.map(|ticket| rig.seat(ticket)),
+        ["w1", "w2", "w2", "w1"]
+    );
+    rig.beats.remove("w1");
+    let renewal = rig.run(5.0).ask(Request::Renew { key: "a".into() });
+    assert_eq!(rig.seat(renewal), "w2");
+}
+
+#[test]
+fn a_request_is_refused_at_the_ceiling_or_when_its_wait_runs_out() {
+    let mut rig =
+        rooms(|settings| (settings.slots, settings.max, settings.startup) = (1, 3, secs(60.0)));
+    let [.., waits, refused] = [1, 2, 3, 4].map(|key| rig.lease(key));
+    assert!(matches!(
+        rig.replies[&refused],
+        Reply::Refused(Refusal::AtCeiling { .. })
+    ));
+    assert!(!rig.run(29.0).replies.contains_key(&waits));
+    assert!(matches!(
+        rig.run(1.0).replies[&waits],
+        Reply::Refused(Refusal::WaitRanOut { .. })
+    ));
+    assert_eq!(rig.last().inputs.in_flight, 2);
+}
+
+#[test]
+fn a_lease_expires_unless_it_is_renewed() {
+    let mut rig = rooms(|settings| settings.lease_ttl = secs(60.0));
+    let _ = ["kept", "lost"].map(|key| rig.lease(key));
+    rig.run(40.0).ask(Request::Renew { key: "kept".into() });
+    assert_eq!(rig.run(40.0).loads(), [1, 0]);
+    let renewal = rig.ask(Request::Renew { key: "lost".into() });
+    assert_eq!(rig.replies[&renewal], Reply::Refused(Refusal::NoSuchLease));
+}
+
+#[test]
+fn a_draining_worker_gets_no_new_lease_and_keeps_those_it_has() {
+    let mut rig = rooms(|settings| {
+        (settings.min, settings.stabilization, settings.drain) = (1, secs(5.0), Drain::Forever)
+    });
+    let _ = ["a", "b", "c"].map(|key| rig.lease(key));
+    let tickets = ["d", "b"].map(|key| rig.run(10.0).lease(key));
+    assert_eq!(tickets.map(|ticket| rig.seat(ticket)), ["w1", "w2"]);
+    assert_eq!(rig.release("b").workers(), ["w1"]);
+}
+
+#[test]
+fn taking_a_warm_worker_starts_its_replacement_at_once_and_a_used_one_is_stopped() {
+    let mut rig = sandboxes(3, |_| ());
+    let first = rig.run(7.0).lease("a");
+    assert_eq!(
+        (rig.seat(first), rig.calls.clone()),
+        ("w1", vec![(7.0, 4, "scale_out")])
+    );
+    assert!(!rig.release("a").workers().contains(&"w1"));
+    let second = rig.lease("a");
+    assert_eq!(rig.seat(second), "w2");
+}
+
+#[test]
+fn a_hundred_takers_of_a_cold_pool_are_all_served_from_batches_and_no_seat_is_given_twice() {
+    let mut rig = sandboxes(0, |_| ());
+    for ticket in 1..=100 {
+        let request = Request::Lease {
+            key: ticket.to_string(),
+            wait: secs(30.0),
+        };
+        rig.strategy
+            .observe(rig.now, Input::Request(ticket, request));
+    }
+    rig.decide();
+    assert_eq!(
+        rig.run(1.0).counts(),
+        (5..=100).step_by(5).collect::<Vec<_>>()
+    );
+    assert_eq!(
+        (1..=100)
+            .map(|ticket| rig.seat(ticket))
+            .collect::<BTreeSet<_>>()
+            .len(),
+        100
+    );
+}
+
+#[test]
+fn a_batch_of_five_of_which_three_start_on_top_of_ten_teaches_a_ceiling_of_thirteen() {
+    let mut rig = sandboxes(10, |_| ());
+    rig.limit = 13;
+    rig.refusals.push_back(ErrorClass::AtCapacity);
+    for ticket in 1..=5 {
+        let request = Request::Lease {
+            key: ticket.to_string(),
+            wait: secs(30.0),
+        };
+        rig.strategy
+            .observe(rig.now, Input::Request(ticket, request));
+    }
+    rig.decide();
+    rig.fleet = 13;
+    assert_eq!(
+        (rig.run(10.0).fleet, rig.last().ceiling),
+        (13, 13),
+        "{:?}",
+        rig.calls
+    );
+    assert!(
+        rig.counts().iter().all(|&count| count >= 13),
+        "{:?}",
+        rig.calls
+    );
+    rig.limit = 100;
+    assert_eq!(rig.run(45.0).fleet, 15);
+}
