@@ -6,7 +6,9 @@ use tokio::sync::{Notify, oneshot};
 use super::Pool;
 use super::clock::Clock;
 use super::meter::Meter;
-use crate::policy::{Events, Model, Override, Reason, Reply, Request, Time, Workers};
+use crate::policy::{
+    Events, Inputs, Layers, Limit, Model, Override, Reason, Reply, Request, Time, Workers,
+};
 use crate::sources::Backlog;
 use crate::store::{Explained, History};
 
@@ -42,6 +44,10 @@ pub struct Status {
     pub degraded: bool,
     pub reason: Explained,
     pub overridden: Option<Override>,
+    pub slots: u32,
+    pub inputs: Inputs,
+    pub layers: Option<Layers>,
+    pub limited_by: Option<Limit>,
 }
 
 impl PoolHandle {
@@ -66,6 +72,10 @@ impl PoolHandle {
                 backlog: None,
                 degraded: false,
                 overridden: None,
+                slots: settings.slots,
+                inputs: Inputs::default(),
+                layers: None,
+                limited_by: None,
                 reason: Explained {
                     reason: Reason::Initial {
                         count: settings.initial,

@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 
 use self::clock::Clock;
 pub use self::handle::{PoolHandle, Status};
+pub use self::meter::Sample;
 use self::task::PoolTask;
 use crate::config::PoolConfig;
 use crate::providers::{Clients, Provider};

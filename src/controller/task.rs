@@ -23,6 +23,7 @@ pub struct PoolTask {
     /// Requests that the strategy has yet to answer.
     unanswered: HashMap<Ticket, oneshot::Sender<Reply>>,
     tickets: Ticket,
+    slots: u32,
     backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
@@ -33,6 +34,7 @@ pub struct PoolTask {
 impl PoolTask {
     pub fn new(pool: Pool, handle: Arc<PoolHandle>, clock: Clock) -> Self {
         Self {
+            slots: pool.config.settings.slots,
             calls: Calls::new(
                 &handle.name,
                 pool.provider,
@@ -131,6 +133,10 @@ impl PoolTask {
         self.handle.meter().note_decision(now, &decision);
         self.handle.publish(Status {
             overridden: decision.overridden,
+            slots: self.slots,
+            inputs: decision.inputs,
+            layers: Some(decision.layers),
+            limited_by: decision.limited_by,
             desired: decision.desired,
             ceiling: decision.ceiling,
             workers: decision.workers,

@@ -5,6 +5,7 @@ mod auth;
 mod body;
 mod events;
 mod fake;
+mod history;
 mod leases;
 mod overrides;
 mod pools;
@@ -59,6 +60,7 @@ pub async fn serve(
             "/v1/pools/{pool}/workers/{id}",
             put(workers::beat).delete(workers::goodbye),
         )
+        .route("/v1/pools/{pool}/history", get(history::show))
         .route("/v1/pools/{pool}/leases", post(leases::take))
         .route(
             "/v1/pools/{pool}/leases/{key}",

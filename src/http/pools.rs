@@ -12,7 +12,8 @@ use serde::Serialize;
 use super::auth::Operator;
 use super::{Api, Problem, Shared};
 use crate::controller::PoolHandle;
-use crate::policy::{Model, Reply, Request, Time, WorkerReport, Workers};
+use crate::policy::{Inputs, Layers, Limit, Model, Reply, Request, Time, WorkerReport, Workers};
+use crate::sim::Price;
 use crate::sources::Backlog;
 use crate::store::{Explained, Record};
 use crate::text;
@@ -55,11 +56,26 @@ pub struct PoolStatus {
     health: &'static str,
     reason: Explained,
     dry_run: bool,
+    /// The sum as it stands now, whether or not it differs enough from the last to be recorded.
+    slots: u32,
+    inputs: Inputs,
+    layers: Option<Layers>,
+    limited_by: Option<Limit>,
+    spend: Spend,
     #[serde(rename = "override")]
     overridden: Option<OverrideStatus>,
     /// The workers that are known by name. Only the status of a single pool has it.
     #[serde(skip_serializing_if = "Option::is_none")]
     worker_list: Option<Vec<WorkerReport>>,
+}
+
+#[derive(Serialize)]
+struct Spend {
+    since: jiff::Timestamp,
+    worker_seconds: f64,
+    /// The pool's `price`, or else a list price in US dollars for a small worker.
+    worker_hour_price: f64,
+    estimate: f64,
 }
 
 #[derive(Serialize)]
@@ -72,6 +88,11 @@ struct OverrideStatus {
 impl PoolStatus {
     pub fn of(pool: &PoolHandle) -> Self {
         let status = pool.status();
+        let (since, worker_seconds) = {
+            let meter = pool.meter();
+            (meter.totals.since.timestamp(), meter.totals.worker_seconds)
+        };
+        let worker_hour_price = Price::new(pool.model, pool.price).worker_hour;
         Self {
             name: pool.name.clone(),
             model: pool.model,
@@ -87,6 +108,16 @@ impl PoolStatus {
                 count: word.count,
                 until: word.until.map(Time::timestamp),
             }),
+            slots: status.slots,
+            inputs: status.inputs,
+            layers: status.layers,
+            limited_by: status.limited_by,
+            spend: Spend {
+                since,
+                worker_seconds,
+                worker_hour_price,
+                estimate: worker_seconds / 3600.0 * worker_hour_price,
+            },
             worker_list: None,
         }
     }
