@@ -103,7 +103,13 @@ pub fn excerpt(text: &str) -> String {
 
 /// Reads a span such as `250ms`, `1.5s` or `1h 30m`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text.trim()) {
+    // humantime panics if the terms add up to exactly 2^64 seconds, so each is first read alone.
+    let too_long = text
+        .as_bytes()
+        .chunk_by(|a, b| !a.is_ascii_alphabetic() || b.is_ascii_alphabetic())
+        .filter_map(|term| humantime::parse_duration(str::from_utf8(term).ok()?).ok())
+        .find(|&span| span > LONGEST_DURATION);
+    match too_long.map_or_else(|| humantime::parse_duration(text.trim()), Ok) {
         Ok(span) if span <= LONGEST_DURATION => Ok(span),
         Ok(_) => Err("is longer than a year; give a shorter duration".into()),
         Err(_) => Err(
