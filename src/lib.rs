@@ -6,6 +6,8 @@
 mod cli;
 mod config;
 mod controller;
+#[cfg(test)]
+mod fuzz;
 mod http;
 mod policy;
 mod providers;

@@ -19,7 +19,8 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
     let listener = service::listen(config.listen).await?;
     tracing::info!(
         pools = config.pools.len(),
-        "listening on http://{}",
+        "listening on {}://{}",
+        config.server.scheme(),
         listener.local_addr()?
     );
     for pool in &config.pools {
@@ -34,7 +35,7 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         .into_iter()
         .map(|pool| Pool::new(pool, &clients))
         .collect();
-    service::serve(listener, config.auth, pools, async |_| {
+    service::serve(listener, config.server, pools, async |_| {
         std::future::pending().await
     })
     .await?;

@@ -8,7 +8,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::Auth;
+use crate::config::Server;
 use crate::controller::{Controller, Pool, Pools};
 use crate::http;
 
@@ -18,7 +18,7 @@ const LAST_REQUESTS: Duration = Duration::from_secs(2);
 /// Runs `pools` until a signal says to stop or `beside` ends, and leaves no child process behind.
 pub async fn serve(
     listener: TcpListener,
-    auth: Auth,
+    settings: Server,
     pools: Vec<Pool>,
     beside: impl AsyncFnOnce(Arc<Pools>) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
@@ -30,7 +30,13 @@ pub async fn serve(
     let mut controller = Controller::start(pools);
     let pools = controller.pools();
     let closing = CancellationToken::new();
-    let mut server = tokio::spawn(http::serve(listener, pools.clone(), auth, closing.clone()));
+    let settings = http::Settings::new(Arc::new(settings).into());
+    let mut server = tokio::spawn(http::serve(
+        listener,
+        pools.clone(),
+        settings,
+        closing.clone(),
+    ));
     let result = tokio::select! {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),

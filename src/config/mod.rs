@@ -12,7 +12,7 @@ pub use self::pool::PoolConfig;
 pub use self::provider::ProviderConfig;
 use self::reader::Document;
 pub use self::reader::{ConfigError, Field, Result, Table};
-pub use self::server::{Auth, Token};
+pub use self::server::{Server, WebhookSecret};
 use crate::sources::Connections;
 use crate::text;
 
@@ -21,7 +21,7 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 
 pub struct Config {
     pub listen: std::net::SocketAddr,
-    pub auth: Auth,
+    pub server: Server,
     pub pools: Vec<PoolConfig>,
 }
 
@@ -50,8 +50,8 @@ impl Config {
     pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
         let document = Document::parse(name, text)?;
         let root = document.root()?;
-        root.only(&["listen", "state", "auth", "pools"])?;
-        let (listen, auth) = server::read(&root)?;
+        root.only(&["listen", "state", "auth", "tls", "http", "pools"])?;
+        let (listen, server) = server::read(&root)?;
         if let Some(state) = root.get("state")
             && state.string()? != "memory"
         {
@@ -80,7 +80,7 @@ impl Config {
         }
         Ok(Self {
             listen,
-            auth,
+            server,
             pools,
         })
     }

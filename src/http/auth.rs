@@ -7,7 +7,6 @@ use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 
 use super::{Api, Problem};
-use crate::config::Token;
 
 /// May do anything.
 pub struct Operator;
@@ -17,9 +16,10 @@ pub struct Reporter;
 
 /// Returns whether the caller is an operator, or refuses one who is not even a reporter.
 fn identify(request: &Parts, api: &Api) -> Result<bool, Problem> {
-    let Some(token) = &api.auth.token else {
+    let auth = &api.settings.load().auth;
+    if auth.is_open() {
         return Ok(true);
-    };
+    }
     let header = request
         .headers
         .get(header::AUTHORIZATION)
@@ -34,11 +34,7 @@ fn identify(request: &Parts, api: &Api) -> Result<bool, Problem> {
             ));
         }
     };
-    let matches = |token: &Token| token.matches(offered);
-    match (
-        matches(token),
-        api.auth.events_token.as_ref().is_some_and(matches),
-    ) {
+    match auth.recognise(offered) {
         (false, false) => Err(Problem::of_field(
             StatusCode::UNAUTHORIZED,
             "Authorization",

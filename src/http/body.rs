@@ -1,19 +1,124 @@
 //! JSON bodies: bounded in size and time, and read field by field so that an error names its field.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::body::HttpBody;
+use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use axum::http::request::Parts;
+use http_body_util::BodyExt;
 use serde_json::{Map, Value};
 
 use super::Problem;
 use crate::text;
 
 const MAX_BYTES: usize = 1 << 20;
+const MAX_BYTES_IN_ALL: usize = 32 << 20;
+/// The limit on connections bounds bodies this small, so a flood of large ones cannot keep them out.
+const SMALL_BYTES: usize = 4 << 10;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Counts the bytes of the large bodies whose requests have not been answered yet.
+#[derive(Default)]
+pub struct Budget(Arc<AtomicUsize>);
+
+impl Budget {
+    /// Gives a request whose body may be large a share, which is to be held until it is answered.
+    pub fn share(&self, request: &mut Request<impl HttpBody>) -> Option<Arc<Share>> {
+        let most = request.body().size_hint().upper();
+        if most.is_some_and(|bytes| bytes <= SMALL_BYTES as u64) {
+            return None;
+        }
+        let share = Arc::new(Share {
+            all: self.0.clone(),
+            own: AtomicUsize::new(0),
+        });
+        request.extensions_mut().insert(share.clone());
+        Some(share)
+    }
+}
+
+/// Grows as bytes arrive, so that merely announcing a large body takes nothing from others.
+pub struct Share {
+    all: Arc<AtomicUsize>,
+    own: AtomicUsize,
+}
+
+impl Share {
+    fn grow_to(&self, bytes: usize) -> Result<(), Problem> {
+        let more = bytes - self.own.swap(bytes, Relaxed);
+        if self.all.fetch_add(more, Relaxed) + more > MAX_BYTES_IN_ALL {
+            return Err(Problem::overloaded(
+                "too many large bodies are arriving at once; send it again shortly",
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.all.fetch_sub(*self.own.get_mut(), Relaxed);
+    }
+}
+
+pub async fn read(head: &Parts, mut body: Body) -> Result<Vec<u8>, Problem> {
+    let too_large = || {
+        Problem::of_field(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "body",
+            "is over 1 MiB; send smaller batches",
+        )
+    };
+    if body.size_hint().lower() > MAX_BYTES as u64 {
+        return Err(too_large());
+    }
+    let read = async {
+        let mut bytes = Vec::new();
+        while !body.is_end_stream()
+            && let Some(frame) = body.frame().await
+        {
+            let frame =
+                frame.map_err(|_| Problem::invalid("body", "was cut short; send it again"))?;
+            let Some(data) = frame.data_ref() else {
+                continue;
+            };
+            let length = bytes.len() + data.len();
+            if length > MAX_BYTES {
+                return Err(too_large());
+            }
+            if length > SMALL_BYTES
+                && let Some(share) = head.extensions.get::<Arc<Share>>()
+            {
+                share.grow_to(length)?;
+            }
+            bytes.extend_from_slice(data);
+        }
+        Ok(bytes)
+    };
+    // The timer is set only if the body has to be waited for.
+    tokio::time::timeout(READ_TIMEOUT, read)
+        .await
+        .map_err(|_| {
+            Problem::of_field(
+                StatusCode::REQUEST_TIMEOUT,
+                "body",
+                "took over 10s to arrive",
+            )
+        })?
+}
+
+pub fn parse(bytes: &[u8]) -> Result<Value, Problem> {
+    serde_json::from_slice(bytes)
+        .or_else(|error| match text::decode(bytes) {
+            (text, None) => serde_json::from_str(&text),
+            _ => Err(error),
+        })
+        .map_err(|error| Problem::invalid("body", &format!("is not JSON: {error}")))
+}
 
 /// A body that is JSON, whatever its `Content-Type` says, so that a plain `curl -d` works.
 pub struct JsonBody(pub Value);
@@ -22,39 +127,8 @@ impl<S: Sync> FromRequest<S> for JsonBody {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let too_large = || {
-            Problem::of_field(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "body",
-                "is over 1 MiB; send smaller batches",
-            )
-        };
-        if request.body().size_hint().lower() > MAX_BYTES as u64 {
-            return Err(too_large());
-        }
-        let read = tokio::time::timeout(
-            READ_TIMEOUT,
-            Limited::new(request.into_body(), MAX_BYTES).collect(),
-        );
-        let bytes = match read.await {
-            Ok(Ok(body)) => body.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
-            Ok(Err(_)) => return Err(Problem::invalid("body", "was cut short; send it again")),
-            Err(_) => {
-                return Err(Problem::of_field(
-                    StatusCode::REQUEST_TIMEOUT,
-                    "body",
-                    "took over 10s to arrive",
-                ));
-            }
-        };
-        let parsed = serde_json::from_slice(&bytes).or_else(|error| match text::decode(&bytes) {
-            (text, None) => serde_json::from_str(&text),
-            _ => Err(error),
-        });
-        parsed
-            .map(Self)
-            .map_err(|error| Problem::invalid("body", &format!("is not JSON: {error}")))
+        let (head, body) = request.into_parts();
+        parse(&read(&head, body).await?).map(Self)
     }
 }
 

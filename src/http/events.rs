@@ -11,8 +11,8 @@ use moka::sync::Cache;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::auth::Reporter;
-use super::body::{JsonBody, Object};
+use super::body::Object;
+use super::webhook::Webhook;
 use super::{Problem, Shared};
 use crate::controller::{PoolHandle, Pools};
 use crate::policy::Events;
@@ -66,10 +66,19 @@ pub struct Receipt {
 }
 
 pub async fn post(
-    _: Reporter,
     State(api): Shared,
-    JsonBody(body): JsonBody,
+    Webhook { body, delivery }: Webhook,
 ) -> Result<(StatusCode, Json<Receipt>), Problem> {
+    if delivery.as_ref().is_some_and(|delivery| delivery.is_repeat) {
+        let repeated = body.as_array().map_or(1, Vec::len);
+        return Ok((
+            StatusCode::ACCEPTED,
+            Json(Receipt {
+                accepted: 0,
+                repeated,
+            }),
+        ));
+    }
     // The whole batch is checked before any of it is taken, its ids included.
     let events = match &body {
         Value::Array(batch) => batch
@@ -91,6 +100,9 @@ pub async fn post(
             }
         }
         same_queue[0].pool.post(tasks);
+    }
+    if let Some(delivery) = delivery {
+        api.deliveries.taken(delivery);
     }
     Ok((StatusCode::ACCEPTED, Json(receipt)))
 }

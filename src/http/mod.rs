@@ -4,29 +4,42 @@ mod auth;
 mod body;
 mod events;
 mod fake;
+#[cfg(test)]
+mod fuzz;
+mod origin;
+mod patience;
 mod pools;
 mod problem;
+mod replay;
+mod server;
+mod webhook;
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use self::events::SeenIds;
 use self::problem::Problem;
-use crate::config::Auth;
+use self::replay::Deliveries;
+use crate::config::Server;
 use crate::controller::Pools;
+
+/// The settings in force. After a `store`, the next request meets the new `auth`, and the next
+/// connection the new certificate and time-out. `max_connections` is read once.
+pub type Settings = Arc<ArcSwap<Server>>;
 
 /// What every handler can reach.
 struct Api {
     pools: Arc<Pools>,
-    auth: Auth,
+    settings: Settings,
     seen: SeenIds,
+    deliveries: Deliveries,
     closing: CancellationToken,
 }
 
@@ -36,13 +49,14 @@ type Shared = State<Arc<Api>>;
 pub async fn serve(
     listener: TcpListener,
     pools: Arc<Pools>,
-    auth: Auth,
+    settings: Settings,
     closing: CancellationToken,
-) -> std::io::Result<()> {
+) {
     let api = Arc::new(Api {
         pools,
-        auth,
+        settings: settings.clone(),
         seen: SeenIds::new(),
+        deliveries: Deliveries::new(),
         closing: closing.clone(),
     });
     let router = Router::new()
@@ -66,10 +80,7 @@ pub async fn serve(
             )
         })
         .with_state(api);
-    let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
-    axum::serve(listener, router)
-        .with_graceful_shutdown(closing.cancelled_owned())
-        .await
+    server::run(listener, router, settings, closing).await;
 }
 
 /// A degraded pool does not make Muster unready: its events must still be taken.

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
@@ -8,6 +10,7 @@ pub struct Problem {
     status: StatusCode,
     detail: String,
     field: Option<String>,
+    retry_after: Option<Duration>,
 }
 
 impl Problem {
@@ -16,6 +19,7 @@ impl Problem {
             status,
             detail: detail.into(),
             field: None,
+            retry_after: None,
         }
     }
 
@@ -25,11 +29,27 @@ impl Problem {
             status,
             detail: format!("`{field}` {fault}"),
             field: Some(field.into()),
+            retry_after: None,
         }
     }
 
     pub fn invalid(field: &str, fault: &str) -> Self {
         Self::of_field(StatusCode::BAD_REQUEST, field, fault)
+    }
+
+    /// A 503 for a load that should soon pass.
+    pub fn overloaded(detail: &str) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, detail).retry_after(Duration::from_secs(1))
+    }
+
+    /// Adds `Retry-After`, rounded up to whole seconds.
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.retry_after = Some(wait);
+        self
+    }
+
+    pub fn detail(&self) -> &str {
+        &self.detail
     }
 }
 
@@ -54,6 +74,12 @@ impl IntoResponse for Problem {
             response
                 .headers_mut()
                 .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        if let Some(wait) = self.retry_after {
+            let seconds = wait.as_secs_f64().ceil() as u64;
+            response
+                .headers_mut()
+                .insert(header::RETRY_AFTER, seconds.into());
         }
         response
     }

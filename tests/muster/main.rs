@@ -9,4 +9,5 @@ mod config;
 mod lambda;
 mod real;
 mod scaling;
+mod security;
 mod support;

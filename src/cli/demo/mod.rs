@@ -80,7 +80,7 @@ pub async fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
 
     let (pools, lines): (Vec<_>, Vec<_>) = config.pools.into_iter().map(wire).unzip();
     let began = Instant::now();
-    service::serve(listener, config.auth, pools, async |pools| {
+    service::serve(listener, config.server, pools, async |pools| {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
         tokio::select! {
             sent = try_join_all(lines.iter().map(|line| produce(line, &client, &url))) => sent.map(drop),

@@ -12,7 +12,7 @@ pub use self::child::Child;
 pub use self::muster::{Muster, run, run_with_config};
 
 /// Far longer than anything should take, so that only what never happens meets it.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Looks until what it sees is `good`, and returns that.
 pub async fn until<T: Debug>(look: impl AsyncFn() -> T, good: impl Fn(&T) -> bool) -> T {
