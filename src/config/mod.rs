@@ -14,7 +14,7 @@ pub use self::pool::PoolConfig;
 pub use self::provider::ProviderConfig;
 use self::reader::Document;
 pub use self::reader::{ConfigError, Field, Result, Table};
-pub use self::server::{Auth, Token};
+pub use self::server::{Server, WebhookSecret};
 pub use self::simulated::{Overrides, SimulatedPool};
 use crate::sources::Connections;
 use crate::text;
@@ -25,7 +25,7 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 pub struct Config {
     pub listen: std::net::SocketAddr,
     advertise: Option<String>,
-    pub auth: Auth,
+    pub server: Server,
     pub pools: Vec<PoolConfig>,
 }
 
@@ -42,21 +42,30 @@ impl Config {
         }
         self.advertise
             .clone()
-            .unwrap_or_else(|| format!("http://{bound}"))
+            .unwrap_or_else(|| format!("{}://{bound}", self.server.scheme()))
     }
 
     pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
         let document = Document::parse(name, text)?;
         let root = document.root()?;
-        root.only(&["listen", "advertise", "state", "auth", "pools"])?;
-        let (listen, auth) = server::read(&root)?;
-        let advertise = root.optional("advertise", |url| {
-            Ok(url
-                .url(&["http", "https"])?
-                .as_str()
-                .trim_end_matches('/')
-                .into())
-        })?;
+        root.only(&[
+            "listen",
+            "advertise",
+            "state",
+            "auth",
+            "tls",
+            "http",
+            "pools",
+        ])?;
+        let (listen, mut server) = server::read(&root)?;
+        let advertise = root.optional("advertise", |url| url.url(&["http", "https"]))?;
+        server.auth.allowed_hosts.extend(
+            advertise
+                .as_ref()
+                .and_then(|url| url.domain())
+                .map(Into::into),
+        );
+        let advertise = advertise.map(|url| url.as_str().trim_end_matches('/').into());
         if let Some(state) = root.get("state")
             && state.string()? != "memory"
         {
@@ -86,7 +95,7 @@ impl Config {
         Ok(Self {
             listen,
             advertise,
-            auth,
+            server,
             pools,
         })
     }
