@@ -28,3 +28,15 @@ lint:
 [positional-arguments]
 bench-policy *folder_and_flags:
     @cargo run --release --quiet -- simulate --benchmark "$@"
+
+# Measure a release build: events, latency, pools, ids, attached, leases, simulator, or all
+bench *names:
+    .ci/install
+    cargo build --release --workspace
+    "${CARGO_TARGET_DIR:-target}/release/muster-bench" "${CARGO_TARGET_DIR:-target}/release/muster" {{ names }}
+
+# Run Muster and Temporal's own controller side by side on a real Temporal server
+bench-temporal runs="3":
+    .ci/install
+    cargo build --release --workspace
+    source .ci/env && python bench/temporal/run.py --muster "${CARGO_TARGET_DIR:-target}/release/muster" --runs {{ runs }}
