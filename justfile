@@ -23,6 +23,7 @@ lint:
     cargo fmt --check
     cargo clippy --workspace --all-targets -- -D warnings
     source .ci/env && ruff check && ruff format --check && mypy
+    source .ci/env && biome ci --error-on-warnings && tsc --project src/http/dashboard
 
 # Score every policy on each *.csv in a folder, or else on the built-in workloads
 [positional-arguments]

@@ -1,5 +1,4 @@
 // Fills and works the BullMQ queue `emails`. Jobs do not end while the key `hold` exists.
-"use strict";
 
 const { setTimeout: sleep } = require("node:timers/promises");
 const { FlowProducer, Queue, Worker } = require("bullmq");

@@ -13,7 +13,11 @@ function nkey(bytes) {
   }
   const bits = [...bytes, crc & 255, crc >> 8].map((byte) => byte.toString(2).padStart(8, "0"));
   const letter = (five) => "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[parseInt(five.padEnd(5, "0"), 2)];
-  return bits.join("").match(/.{1,5}/g).map(letter).join("");
+  return bits
+    .join("")
+    .match(/.{1,5}/g)
+    .map(letter)
+    .join("");
 }
 
 function identity(role) {
