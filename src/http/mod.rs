@@ -3,6 +3,7 @@
 mod ask;
 mod auth;
 mod body;
+mod dashboard;
 mod events;
 mod fake;
 #[cfg(test)]
@@ -84,6 +85,7 @@ pub async fn serve(
             "/v1/pools/{pool}/override",
             put(overrides::set).delete(overrides::clear),
         )
+        .merge(dashboard::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .fallback(async || {

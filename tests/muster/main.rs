@@ -5,6 +5,7 @@ mod api;
 mod cloud_run;
 mod commands;
 mod config;
+mod dashboard;
 #[cfg(feature = "lambda")]
 mod lambda;
 mod real;

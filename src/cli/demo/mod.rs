@@ -71,6 +71,7 @@ pub async fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
         say(
             "fleet as on Cloud Run. Load comes in bursts, then stops, and repeats every 30 seconds.",
         );
+        say(format_args!("The dashboard is at {url}/"));
         say(format_args!("The API is live: curl {url}/v1/pools\n"));
         say(format_args!(
             "{:>6}  {:<8} {:<11} {:>7}  why",

@@ -1,5 +1,6 @@
 //! Tests against real servers. Each starts its own, and fails if the server is not installed.
 
+mod browser;
 #[cfg(feature = "redis")]
 mod bullmq;
 #[cfg(feature = "redis")]

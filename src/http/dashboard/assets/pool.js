@@ -1,0 +1,68 @@
+// One pool's page.
+
+import { call, poolPath } from "./api.js";
+import { badge, badges, workersOf } from "./badges.js";
+import { drawDecisions, readDecisions, resetDecisions } from "./decisions.js";
+import { byId, fill, tile } from "./dom.js";
+import { count, duration, money, number, sentence, time } from "./format.js";
+import { layers } from "./layers.js";
+import { drawOverride, resetOverride } from "./override.js";
+import { drawTimeline } from "./timeline.js";
+import { drawWorkers, resetWorkers } from "./workers.js";
+
+const WAIT_MS = 2000;
+
+/** @param {Pool} pool */
+function figures(pool) {
+  const { workers, inputs, backlog, spend } = pool;
+  const states = Object.entries(workers).filter(([, many]) => many > 0);
+  const byState = states.map(([state, many]) => `${number(many)} ${state}`).join(", ");
+  const oldest = backlog?.oldest_seconds;
+  const waiting = [
+    `${number(inputs.in_flight)} in flight`,
+    oldest && `oldest ${duration(oldest)}`,
+    !backlog && "estimated",
+  ];
+  return [
+    tile("Workers", number(workersOf(pool)), byState || "none running"),
+    tile("Desired", number(pool.desired), `at most ${number(pool.ceiling)}`),
+    tile("Waiting", number(inputs.waiting), waiting.filter(Boolean).join(", ")),
+    tile("Demand", `${number(inputs.arrival_rate)}/s`, "recent average"),
+    tile("Estimated spend", money(spend.estimate), `since ${time(spend.since)}`),
+  ];
+}
+
+/**
+ * @param {string} name
+ * @param {() => void} changed Called once the operator has changed the pool.
+ * @returns {View}
+ */
+export function poolView(name, changed) {
+  const path = poolPath(name);
+  resetOverride(path, changed);
+  resetDecisions();
+  resetWorkers();
+  return {
+    element: byId("pool", HTMLElement),
+    title: name,
+    async refresh(signal) {
+      /** @type {[Pool, PoolHistory, Decision[]]} */
+      const [pool, history, decisions] = await Promise.all([
+        call(path, { signal }),
+        call(`${path}/history`, { signal }),
+        readDecisions(path, signal),
+      ]);
+      const kind = badge(`${pool.model} · ${count(pool.slots, "slot")} a worker`, "plain");
+      fill(byId("name", HTMLElement), pool.name);
+      fill(byId("badges", HTMLElement), ...badges(pool), kind);
+      fill(byId("reason", HTMLElement), sentence(pool.reason));
+      fill(byId("figures", HTMLElement), ...figures(pool));
+      fill(byId("layers", HTMLElement), ...layers(pool));
+      drawOverride(pool);
+      drawTimeline(history, decisions);
+      drawDecisions(decisions);
+      drawWorkers(pool.worker_list);
+      return WAIT_MS;
+    },
+  };
+}
