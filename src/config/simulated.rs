@@ -9,6 +9,7 @@ use super::pool::{self, MAX_WORKERS, SETTING_KEYS};
 use super::{ConfigError, Document, Field, Result, Table};
 use crate::policy::{Model, Settings};
 use crate::sim::{Knobs, World};
+use crate::sources::poll;
 use crate::text;
 
 const FLAG: &str = "--set";
@@ -103,7 +104,7 @@ impl Overrides {
                     .transpose()?,
                 floor: either("floor", "min")?
                     .map_or(Ok(0), |floor| floor.whole(0..=MAX_WORKERS))?,
-                poll: table.optional("poll", poll)?,
+                poll: table.optional("poll", poll::read)?,
             })
         })?;
         let world = self
@@ -189,7 +190,7 @@ impl SimulatedPool {
             }
             table.update("poll", &mut settings.poll, |field| match field.text() {
                 Ok(word) if word == "none" => Ok(None),
-                _ => poll(field).map(Some),
+                _ => poll::read(field).map(Some),
             })?;
             let table = table.over(written);
             pool::update_settings(&table, &mut settings)?;
@@ -242,26 +243,10 @@ fn model_of(pool: &Table) -> Result<Model> {
     }
 }
 
-fn poll(field: &Field) -> Result<Duration> {
-    field.duration_from(Duration::from_millis(10))
-}
-
 fn fastest_poll(pool: &Table) -> Result<Option<Duration>> {
     let sources = pool
         .optional("source", Field::one_or_more)?
         .unwrap_or_default();
-    let polls = sources.iter().map(|source| {
-        let source = source.table()?;
-        // A source tells its default only once it is opened, which takes its secrets.
-        let default = match source.need("kind", "\"http\"")?.string()?.as_str() {
-            "sqs" => 10,
-            "prometheus" => 5,
-            "rabbitmq" | "temporal" => 2,
-            _ => 1,
-        };
-        Ok(source
-            .optional("poll", poll)?
-            .unwrap_or(Duration::from_secs(default)))
-    });
+    let polls = sources.iter().map(|source| poll::of(&source.table()?));
     Ok(polls.collect::<Result<Vec<_>>>()?.into_iter().min())
 }

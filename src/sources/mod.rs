@@ -2,9 +2,11 @@
 
 mod backlog;
 mod connections;
+mod files;
 mod http;
 #[cfg(feature = "nats")]
 mod nats;
+pub mod poll;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod prometheus;
@@ -26,7 +28,8 @@ use serde::Serialize;
 
 pub use self::backlog::Backlog;
 pub use self::connections::Connections;
-use crate::config::{self, Field, Table};
+pub use self::web::innermost;
+use crate::config::{self, Table};
 
 /// A queue that is slower than this to say how long it is counts as down.
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
@@ -54,11 +57,6 @@ pub trait Source: Send + Sync {
     /// How far behind the truth a reading may be.
     fn staleness(&self) -> Duration {
         Duration::ZERO
-    }
-
-    /// How often to read when the config does not say.
-    fn default_poll(&self) -> Duration {
-        Duration::from_secs(1)
     }
 }
 
@@ -160,12 +158,9 @@ const KINDS: &[(&str, (&str, Open))] = &[
 pub fn read(table: &Table, connections: &Connections) -> config::Result<Polled> {
     let (kind, open) = table.kind(KINDS)?;
     let source = open(table, connections)?;
-    let every = table.optional("poll", |poll: &Field| {
-        poll.duration_from(Duration::from_millis(10))
-    })?;
     Ok(Polled {
         kind,
-        every: every.unwrap_or_else(|| source.default_poll()),
+        every: poll::of(table)?,
         source,
     })
 }

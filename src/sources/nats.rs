@@ -14,6 +14,7 @@ use tokio::sync::{Mutex, broadcast};
 use tokio::time::Instant;
 use url::Url;
 
+use super::files::{self, CaFile};
 use super::{Backlog, Cause, Connections, Source, SourceError, web};
 use crate::config::{self, Field, Table};
 use crate::text;
@@ -52,7 +53,7 @@ struct Access {
     /// Without credentials.
     url: String,
     login: Option<Login>,
-    ca_file: Option<String>,
+    ca_file: Option<CaFile>,
 }
 
 #[derive(Debug)]
@@ -82,7 +83,7 @@ pub fn open(table: &Table, connections: &Connections) -> config::Result<Arc<dyn 
     let access = Access {
         url: format!("{}://{address}", url.scheme()),
         login: login(table, &url)?,
-        ca_file: table.optional("ca_file", Field::string)?,
+        ca_file: CaFile::of(table)?,
     };
     Ok(Arc::new(Consumer {
         stream: name(&table.need("stream", "\"JOBS\"")?)?,
@@ -147,7 +148,7 @@ impl Access {
             }
             Some(Login::Token(token)) => ConnectOptions::with_token(token.clone()),
             Some(Login::File(path)) => {
-                let (credentials, _) = text::decode(&web::file("credentials_file", path)?);
+                let credentials = files::read("credentials_file", path)?;
                 ConnectOptions::with_credentials(&credentials).map_err(|_| {
                     Cause::Credentials.error(
                         "`credentials_file` holds no JWT and seed; give a user's .creds file",
@@ -155,11 +156,14 @@ impl Access {
                 })?
             }
         };
-        let Some(path) = &self.ca_file else {
+        let Some(file) = &self.ca_file else {
             return Ok(options);
         };
-        web::authorities(path)?;
-        Ok(options.add_root_certificates(path.into()).require_tls(true))
+        // The client reads the file itself, but its errors do not say what is wrong.
+        file.load()?;
+        Ok(options
+            .add_root_certificates(file.path.clone().into())
+            .require_tls(true))
     }
 }
 

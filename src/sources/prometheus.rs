@@ -123,8 +123,4 @@ impl Source for Prometheus {
     fn staleness(&self) -> Duration {
         self.scrape_interval
     }
-
-    fn default_poll(&self) -> Duration {
-        Duration::from_secs(5)
-    }
 }

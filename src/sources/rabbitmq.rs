@@ -105,8 +105,4 @@ impl Source for RabbitMq {
     fn staleness(&self) -> Duration {
         Duration::from_secs(10)
     }
-
-    fn default_poll(&self) -> Duration {
-        Duration::from_secs(2)
-    }
 }

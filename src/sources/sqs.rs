@@ -208,10 +208,6 @@ impl Source for Sqs {
     fn staleness(&self) -> Duration {
         Duration::from_secs(60)
     }
-
-    fn default_poll(&self) -> Duration {
-        Duration::from_secs(10)
-    }
 }
 
 #[cfg(test)]

@@ -1,20 +1,20 @@
-//! Fetching JSON over HTTP, and the errors and files that come with any connection.
+//! Fetching JSON over HTTP, and the errors that come with any connection.
 
 use std::error::Error;
 use std::sync::Arc;
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Certificate, Client, Response, StatusCode, redirect};
+use reqwest::{Client, Response, StatusCode, redirect};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 use url::Url;
 
+use super::files::CaFile;
 use super::{Cause, Connections, SourceError};
 use crate::config::{self, Field, Table};
 use crate::text;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// The client of all sources with one `ca_file`, made on first use because loading certificates
 /// takes time.
@@ -25,7 +25,7 @@ pub struct Endpoint {
     client: Arc<SharedClient>,
     url: Url,
     headers: HeaderMap,
-    ca_file: Option<String>,
+    ca_file: Option<CaFile>,
 }
 
 impl Endpoint {
@@ -46,11 +46,8 @@ impl Endpoint {
                 .try_insert(name, value)
                 .map_err(|_| field.error("is one header too many; remove some"))?;
         }
-        let ca_file = table.optional("ca_file", |field| match url.scheme() {
-            "https" => field.string(),
-            _ => Err(field.error("has no effect without TLS; begin `url` with https://")),
-        })?;
-        let authority = ca_file.as_deref().unwrap_or_default();
+        let ca_file = CaFile::of_url(table, &url, "https")?;
+        let authority = ca_file.as_ref().map_or("", |file| &file.path);
         Ok(Self {
             client: connections.share(authority, SharedClient::default),
             url,
@@ -106,8 +103,8 @@ impl Endpoint {
     fn build_client(&self) -> Result<Client, SourceError> {
         // A redirect would carry the user's headers to a server that the config does not name.
         let mut builder = Client::builder().redirect(redirect::Policy::none());
-        if let Some(path) = &self.ca_file {
-            builder = builder.tls_certs_only(authorities(path)?);
+        if let Some(file) = &self.ca_file {
+            builder = builder.tls_certs_only(file.load()?.1);
         }
         builder.build().map_err(|error| self.unreachable(&error))
     }
@@ -177,21 +174,6 @@ pub fn unreachable(server: &str, why: &str) -> SourceError {
         "check `url`, and that the server is up"
     };
     Cause::Unreachable.error(format!("cannot reach {server}: {why}; {mend}"))
-}
-
-/// What the file that `key` names holds.
-pub fn file(key: &str, path: &str) -> Result<Vec<u8>, SourceError> {
-    text::read_bounded(path.as_ref(), MAX_FILE_BYTES).map_err(|error| {
-        Cause::Credentials.error(format!("cannot read `{key}`: {error}; check its path"))
-    })
-}
-
-/// The certificates in a `ca_file`, of which there must be one at least.
-pub fn authorities(path: &str) -> Result<Vec<Certificate>, SourceError> {
-    let certificates = Certificate::from_pem_bundle(&file("ca_file", path)?).ok();
-    certificates.filter(|all| !all.is_empty()).ok_or_else(|| {
-        Cause::Credentials.error("`ca_file` holds no certificate; give a file in PEM format")
-    })
 }
 
 /// A count of tasks: a number that is not negative, or text that holds one. Fractions round up.

@@ -3,14 +3,15 @@
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
-use crate::config::{self, Field, Table};
+use crate::config::{self, Table};
+use crate::sources::files::CaFile;
 use crate::sources::{Cause, SourceError, web};
 use crate::text;
 
 #[derive(Clone)]
 pub struct Access {
     options: PgConnectOptions,
-    ca_file: Option<String>,
+    ca_file: Option<CaFile>,
 }
 
 impl Access {
@@ -33,7 +34,7 @@ impl Access {
         if options.get_application_name().is_none() {
             options = options.application_name("muster");
         }
-        let ca_file = table.optional("ca_file", Field::string)?;
+        let ca_file = CaFile::of(table)?;
         // In the weaker modes the authority would be ignored.
         if ca_file.is_some() && !matches!(options.get_ssl_mode(), PgSslMode::VerifyCa) {
             options = options.ssl_mode(PgSslMode::VerifyFull);
@@ -43,11 +44,10 @@ impl Access {
 
     pub fn options(&self) -> Result<PgConnectOptions, SourceError> {
         let options = self.options.clone();
-        let Some(path) = &self.ca_file else {
+        let Some(file) = &self.ca_file else {
             return Ok(options);
         };
-        web::authorities(path)?;
-        Ok(options.ssl_root_cert(path))
+        Ok(options.ssl_root_cert_from_pem(file.load()?.0.into_bytes()))
     }
 
     pub fn name(&self) -> String {

@@ -1,6 +1,5 @@
 //! The connection that all pools on one Redis server share.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +10,8 @@ use redis::{
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::config::{self, Field, Table};
+use crate::config::{self, Table};
+use crate::sources::files::CaFile;
 use crate::sources::{Cause, Connections, SourceError};
 use crate::text;
 
@@ -20,12 +20,11 @@ pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A failure to connect answers for every pool this long, so that they do not all dial in turn.
 const REDIAL_AFTER: Duration = Duration::from_millis(250);
-const MAX_CA_BYTES: u64 = 1 << 20;
 
 /// One server. Commands from all pools travel pipelined on one connection.
 pub struct Server {
     client: Client,
-    ca_file: Option<PathBuf>,
+    ca_file: Option<CaFile>,
     /// All that sets this server apart from another, the password too.
     identity: String,
     /// Host and port, without the password.
@@ -51,12 +50,7 @@ impl Server {
             )
         })?;
         let address = client.get_connection_info().addr().to_string();
-        let ca_file = table.optional("ca_file", |field: &Field| match url.scheme() {
-            "rediss" => field.string().map(PathBuf::from),
-            _ => {
-                Err(field.error("is only for TLS; begin `url` with rediss://, or remove this key"))
-            }
-        })?;
+        let ca_file = CaFile::of_url(table, &url, "rediss")?;
         let identity = format!("{url} {ca_file:?}");
         Ok(connections.share(&identity, || Self {
             client,
@@ -80,25 +74,16 @@ impl Server {
         self.client.get_connection_info().redis_settings().db()
     }
 
-    /// `ca_file` is read for each new connection, so a renewed one needs no restart.
     pub fn client(&self) -> Result<Client, SourceError> {
-        let Some(path) = &self.ca_file else {
+        let Some(file) = &self.ca_file else {
             return Ok(self.client.clone());
         };
-        let unusable = |why: String| {
-            Cause::Unreachable.error(format!(
-                "cannot use {}: {why}; set `ca_file` to a file of PEM certificates",
-                path.display()
-            ))
-        };
-        let pem =
-            text::read_bounded(path, MAX_CA_BYTES).map_err(|why| unusable(why.to_string()))?;
         let certificates = TlsCertificates {
             client_tls: None,
-            root_cert: Some(text::decode(&pem).0.into_bytes()),
+            root_cert: Some(file.load()?.0.into_bytes()),
         };
         Client::build_with_tls(self.client.get_connection_info().clone(), certificates)
-            .map_err(|why| unusable(why.to_string()))
+            .map_err(|why| self.explain(&why))
     }
 
     async fn dial(&self) -> Result<MultiplexedConnection, SourceError> {

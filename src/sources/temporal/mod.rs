@@ -176,11 +176,6 @@ impl Source for Version {
     fn staleness(&self) -> Duration {
         STATS_CACHED_FOR
     }
-
-    /// A namespace allows 50 of these calls a second, and all their figures are cached.
-    fn default_poll(&self) -> Duration {
-        Duration::from_secs(2)
-    }
 }
 
 fn count(tasks: i64) -> u64 {

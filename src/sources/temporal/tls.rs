@@ -1,18 +1,14 @@
 //! The `tls` key.
 
-use std::path::Path;
-
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
 use crate::config::{self, Field};
+use crate::sources::files::{self, CaFile};
 use crate::sources::{Cause, SourceError};
-use crate::text;
-
-const MAX_PEM_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Default)]
 pub struct Tls {
-    ca_file: Option<String>,
+    ca_file: Option<CaFile>,
     /// `cert_file` and `key_file`.
     identity: Option<(String, String)>,
     server_name: Option<String>,
@@ -36,7 +32,7 @@ impl Tls {
             None => None,
         };
         Ok(Some(Self {
-            ca_file: table.optional("ca_file", Field::string)?,
+            ca_file: CaFile::of(&table)?,
             identity,
             server_name: table.optional("server_name", Field::string)?,
         }))
@@ -47,28 +43,23 @@ impl Tls {
         let name = self.server_name.as_deref().unwrap_or(host);
         let mut config = ClientTlsConfig::new().domain_name(name.trim_matches(['[', ']']));
         config = match &self.ca_file {
-            Some(path) => config.ca_certificate(Certificate::from_pem(pem("ca_file", path)?)),
+            Some(file) => config.ca_certificate(Certificate::from_pem(file.load()?.0)),
             None => config.with_native_roots(),
         };
         if let Some((cert, key)) = &self.identity {
-            let (cert, key) = (pem("cert_file", cert)?, pem("key_file", key)?);
+            let (cert, key) = (pem("tls.cert_file", cert)?, pem("tls.key_file", key)?);
             config = config.identity(Identity::from_pem(cert, key));
         }
         Ok(config)
     }
 }
 
-/// The path is not quoted, because it may be a key that was pasted in its place.
 fn pem(key: &str, path: &str) -> Result<String, SourceError> {
-    let fault = |why: String| {
-        Cause::Credentials.error(format!(
-            "cannot use `tls.{key}`: {why}; give the path of a PEM file"
-        ))
-    };
-    let bytes = text::read_bounded(Path::new(path), MAX_PEM_BYTES);
-    let (pem, _) = text::decode(&bytes.map_err(|error| fault(error.to_string()))?);
-    if !pem.contains("-----BEGIN ") {
-        return Err(fault("it has no BEGIN line".into()));
-    }
-    Ok(pem)
+    Some(files::read(key, path)?)
+        .filter(|pem| pem.contains("-----BEGIN "))
+        .ok_or_else(|| {
+            Cause::Credentials.error(format!(
+                "`{key}` has no BEGIN line; give a file in PEM format"
+            ))
+        })
 }
