@@ -1,20 +1,40 @@
 //! `muster init`.
 
+mod fragments;
+
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
+use self::fragments::{Fragment, PROVIDERS, SOURCES, models, one_of};
 use super::{Common, say};
+use crate::policy::Model;
 
 const TEMPLATE: &str = include_str!("init.toml");
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// The kind of queue to read [default: none]
+    #[arg(long, value_name = "KIND", value_parser = one_of(SOURCES))]
+    source: Option<Fragment>,
+    /// What runs the workers [default: fake]
+    #[arg(long, value_name = "KIND", value_parser = one_of(PROVIDERS))]
+    provider: Option<Fragment>,
+    /// How the workers of `fake` or `process` come and go [default: invoke]
+    #[arg(long, value_parser = models())]
+    model: Option<Model>,
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
 }
 
 pub fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
+    let (text, first) = match (args.source, args.provider, args.model) {
+        (None, None, None) => (TEMPLATE.into(), ""),
+        (source, provider, model) => (
+            fragments::compose(source, provider, model)?,
+            "put in your own addresses and names, ",
+        ),
+    };
     let path = common.config_path().display();
     let file = std::fs::File::options()
         .write(true)
@@ -22,7 +42,7 @@ pub fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
         .truncate(true)
         .create_new(!args.force)
         .open(common.config_path());
-    file.and_then(|mut file| file.write_all(TEMPLATE.as_bytes())).map_err(|error| match error.kind() {
+    file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
             anyhow::anyhow!("{path} exists and was left as it is; name another with --config, or replace it with --force")
         }
@@ -32,7 +52,7 @@ pub fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
         say(serde_json::json!({ "ok": true, "file": path.to_string() }));
     } else {
         say(format_args!(
-            "Wrote {path}. Next: `muster check`, then `muster run`."
+            "Wrote {path}. Next: {first}`muster check`, then `muster run`."
         ));
     }
     Ok(ExitCode::SUCCESS)

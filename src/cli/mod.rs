@@ -1,8 +1,10 @@
 //! The command line.
 
 mod check;
+mod completions;
 mod demo;
 mod init;
+mod operate;
 mod run;
 mod service;
 mod simulate;
@@ -47,10 +49,14 @@ enum Command {
     Check(check::Args),
     /// Run the controller and its API until SIGTERM or Ctrl-C
     Run,
+    #[command(flatten)]
+    Operate(operate::Command),
     /// Replay a trace or a built-in workload through the real policy, and print waits and cost
     Simulate(simulate::Args),
     /// Find the cheapest settings that meet a wait goal on a trace
     Tune(tune::Args),
+    /// Print a script that makes a shell complete these commands
+    Completions(completions::Args),
 }
 
 /// A command line that parses and yet cannot be carried out.
@@ -93,8 +99,10 @@ pub fn main() -> ExitCode {
             Command::Init(args) => init::run(&args, &common),
             Command::Check(args) => check::run(&args, &common).await,
             Command::Run => run::run(&common).await,
+            Command::Operate(command) => operate::run(&command, &common).await,
             Command::Simulate(args) => simulate::run(&args, &common),
             Command::Tune(args) => tune::run(&args, &common),
+            Command::Completions(args) => Ok(completions::run(&args, &common)),
         }
     };
     let result = tokio::runtime::Runtime::new()

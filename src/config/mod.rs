@@ -1,5 +1,6 @@
 //! `muster.toml`: read, checked, and turned into what the controller runs.
 
+pub mod client;
 mod pool;
 mod provider;
 mod reader;

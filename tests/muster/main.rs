@@ -5,8 +5,10 @@ mod api;
 mod cloud_run;
 mod commands;
 mod config;
+mod init;
 #[cfg(feature = "lambda")]
 mod lambda;
+mod operating;
 mod real;
 mod scaling;
 mod security;
