@@ -1,7 +1,8 @@
 use nix::sys::signal::Signal;
 
+use super::pools::assert_check;
 use super::servers::output_of;
-use super::servers::redis_rig::{Kind, Rig, assert_seconds, check, figures};
+use super::servers::redis_rig::{Kind, Rig, assert_seconds, figures};
 
 const BULLMQ: Kind = Kind {
     source: r#"kind = "bullmq", queue = "emails""#,
@@ -63,7 +64,7 @@ async fn prioritized_and_active_jobs_count_but_not_parents_markers_or_a_paused_q
         .await;
 
     let misspelt = rig.source("").replace("emails", "email");
-    check(&misspelt, None, "similar keys: `bull:emails:meta`").await;
+    assert_check(&misspelt, "", "similar keys: `bull:emails:meta`").await;
 }
 
 #[tokio::test]

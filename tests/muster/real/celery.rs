@@ -1,8 +1,9 @@
 use nix::sys::signal::Signal;
 use serde_json::json;
 
+use super::pools::assert_check;
 use super::servers::output_of;
-use super::servers::redis_rig::{Kind, Rig, assert_seconds, check, figures};
+use super::servers::redis_rig::{Kind, Rig, assert_seconds, figures};
 use crate::support::{Child, until};
 
 const CELERY: Kind = Kind {
@@ -68,9 +69,9 @@ async fn priority_lists_count_and_so_do_this_queues_due_tasks_that_a_dead_worker
         .pool_when("q", |pool| pool["backlog"]["waiting"] == 10)
         .await;
     assert_eq!(pool["backlog"]["in_flight"], json!(null));
-    check(
+    assert_check(
         &rig.source(r#", queue = "celerry""#),
-        None,
+        "",
         "similar keys: `_kombu.binding.celery`",
     )
     .await;

@@ -1,8 +1,6 @@
-use std::process::Command;
-
 use serde_json::json;
 
-use super::servers::{Ministack, Redis, output_of, project, tool};
+use super::servers::{Ministack, Redis, output_of, project, python};
 use crate::support::{Muster, assert_has, run_with_config};
 
 #[tokio::test]
@@ -10,15 +8,9 @@ use crate::support::{Muster, assert_has, run_with_config};
 async fn lambda_functions_drain_a_redis_list_within_their_reserved_concurrency() {
     let (redis, aws) = tokio::join!(Redis::start(), Ministack::start());
     let env = json!({ "REDIS_URL": redis.url(), "IDLE_SECONDS": "1" }).to_string();
-    let (script, worker) = (
-        project("tests/muster/real/deploy_function.py"),
-        project("infra/examples/redis/worker.py"),
-    );
-    output_of(
-        Command::new(tool("python/bin/python"))
-            .args([&script, &aws.url, &worker, "3", &env, "redis"]),
-    )
-    .await;
+    let worker = project("infra/examples/redis/worker.py");
+    let mut deploy = python("tests/muster/real/deploy_function.py");
+    output_of(deploy.args([&aws.url, &worker, "3", &env, "redis"])).await;
     let config = format!(
         r#"[pools.emails]
         max = 10

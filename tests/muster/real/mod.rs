@@ -6,8 +6,10 @@ mod bullmq;
 mod celery;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
+mod manual;
 #[cfg(feature = "nats")]
 mod nats;
+mod pools;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(feature = "postgres")]

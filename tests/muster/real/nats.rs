@@ -3,9 +3,9 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::prometheus::{assert_check, pool, python, until_backlog, until_degraded};
-use super::servers::{certificates, output_of, project};
-use crate::support::{Child, Muster, assert_has, free_port, run_with_config, until};
+use super::pools::{assert_check, assert_refused, pool, until_backlog, until_degraded};
+use super::servers::{certificates, output_of, project, python};
+use crate::support::{Child, Muster, free_port, until};
 
 /// `muster` has the least permissions that work.
 const USERS: &str = r#"jetstream { store_dir: data }
@@ -40,7 +40,7 @@ async fn nats(folder: &TempDir, port: u16, config: &str) -> Child {
 async fn work(port: u16, consumer: &str, config: Value, counts: [u32; 3]) {
     let url = format!("nats://admin:admin@127.0.0.1:{port}");
     output_of(
-        python("nats_client.py")
+        python("tests/muster/real/nats_client.py")
             .args([&url, consumer, &config.to_string()])
             .args(counts.map(|count| count.to_string())),
     )
@@ -159,8 +159,7 @@ async fn check_tells_mistakes_apart() {
         (source("", port, "a.>"), "not a JetStream name"),
         (good + ", token = 'x'", "second way to log in"),
     ] {
-        let ran = run_with_config(pool("q", &source), &["check", "--offline"]).await;
-        assert_has(&ran.stderr, &[says]);
+        assert_refused(&source, says).await;
     }
 }
 

@@ -2,9 +2,10 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use super::manual::{GRAPHILE_WORKER, PROCRASTINATE, Recipe};
+use super::pools::{assert_check, pool, until_backlog, until_degraded};
 use super::postgres_server::Postgres;
-use super::prometheus::{assert_check, pool, python, until_backlog, until_degraded};
-use super::servers::{output_of, project, tool};
+use super::servers::{output_of, project, python, tool};
 use crate::support::{Child, Muster, assert_has, free_port, until};
 
 const JOBS: &str = "CREATE TABLE jobs (id serial); INSERT INTO jobs VALUES (1), (2);
@@ -26,23 +27,21 @@ async fn connections(postgres: &Postgres, condition: &str) -> usize {
 }
 
 /// Each app adds two jobs for each of two locks, two free ones, and one each due a minute ago, in
-/// four minutes and tomorrow. `recipe` is indexes, a blank line and a query.
-async fn follow_recipe(
-    postgres: &Postgres,
-    app: impl Fn() -> Command,
-    recipe: &str,
-    grant: &str,
-    channel: &str,
-) -> Muster {
+/// four minutes and tomorrow.
+async fn follow_recipe(postgres: &Postgres, app: impl Fn() -> Command, heading: &str) -> Muster {
     let app = |action: &str| {
         let mut command = app();
         command.args([&postgres.url(), action]);
         command
     };
     output_of(&mut app("install")).await;
-    let (indexes, query) = recipe.split_once("\n\n").unwrap();
-    postgres.sql(&format!("{JOBS}; {indexes} {grant}")).await;
-    let source = source(&postgres.url_as("muster:hunter2"), query);
+    let Recipe {
+        set_up,
+        query,
+        channel,
+    } = Recipe::under(heading);
+    postgres.sql(&format!("{JOBS}; {set_up}")).await;
+    let source = source(&postgres.url_as("muster:hunter2"), &query);
     let watching = format!(r#"{source}, watch = "{channel}", poll = "1h""#);
     let muster = Muster::start(&(pool("q", &source) + &pool("watching", &watching))).await;
     for pool in ["q", "watching"] {
@@ -76,10 +75,8 @@ async fn the_procrastinate_recipe_counts_what_a_worker_could_take() {
     let postgres = Postgres::start().await;
     let muster = follow_recipe(
         &postgres,
-        || python("procrastinate_app.py"),
-        include_str!("procrastinate.sql"),
-        "GRANT SELECT (queue_name, status, lock, scheduled_at) ON procrastinate_jobs TO muster",
-        "procrastinate_queue_v1#emails",
+        || python("tests/muster/real/procrastinate_app.py"),
+        PROCRASTINATE,
     )
     .await;
     postgres
@@ -98,9 +95,7 @@ async fn the_graphile_worker_recipe_counts_what_a_worker_could_take() {
             .env("NODE_PATH", tool("node/node_modules"));
         node
     };
-    let grant = "GRANT USAGE ON SCHEMA graphile_worker TO muster; GRANT SELECT ON graphile_worker.jobs TO muster";
-    let recipe = include_str!("graphile_worker.sql");
-    let muster = follow_recipe(&postgres, app, recipe, grant, "jobs:insert").await;
+    let muster = follow_recipe(&postgres, app, GRAPHILE_WORKER).await;
     let backlog = &muster.get("/v1/pools/q").await["backlog"];
     assert!(
         backlog["oldest_seconds"].as_f64() >= Some(60.0),

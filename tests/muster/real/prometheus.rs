@@ -1,64 +1,11 @@
 use std::path::Path;
 use std::process::Command;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::servers::{certificates, tool};
-use crate::support::{BacklogServer, Child, Muster, assert_has, free_port, run_with_config, until};
-
-/// A pool whose fleet follows its source at once. `source` is the inside of an inline table.
-pub fn pool(name: &str, source: &str) -> String {
-    let poll = if source.contains("poll =") {
-        ""
-    } else {
-        r#", poll = "100ms""#
-    };
-    format!(
-        r#"[pools.{name}]
-        max = 20
-        warm_reserve = 0
-        interval = "100ms"
-        stabilization = "0s"
-        hold = "0s"
-        source = {{ {source}{poll} }}
-        provider = {{ kind = "fake", model = "fleet" }}
-        "#
-    )
-}
-
-/// Checks the cause that `muster check` gives for a source ("" for none), and what it says.
-pub async fn assert_check(source: &str, cause: &str, says: &str) {
-    let ran = run_with_config(pool("q", source), &["check", "--json"]).await;
-    let found = &ran.json()["findings"][0]["cause"];
-    assert_eq!(
-        (ran.status, found.as_str().unwrap_or_default()),
-        ((!cause.is_empty()).into(), cause),
-        "{source}: {ran:?}"
-    );
-    assert_has(&ran.stdout, &[says]);
-    assert!(!format!("{ran:?}").contains("hunter2"), "{ran:?}");
-}
-
-/// Waits until a pool is healthy and its backlog is exactly `backlog`.
-pub async fn until_backlog(muster: &Muster, pool: &str, backlog: Value) {
-    let good = |pool: &Value| pool["backlog"] == backlog && pool["health"] == "ok";
-    muster.pool_when(pool, good).await;
-}
-
-pub async fn until_degraded(muster: &Muster, pool: &str) -> Value {
-    muster
-        .pool_when(pool, |pool| pool["health"] == "degraded")
-        .await
-}
-
-/// Runs one of the scripts beside these tests.
-pub fn python(script: &str) -> Command {
-    let mut command = Command::new(tool("python/bin/python"));
-    command.arg(super::servers::project(&format!(
-        "tests/muster/real/{script}"
-    )));
-    command
-}
+use super::pools::{assert_check, pool, until_backlog, until_degraded};
+use super::servers::certificates;
+use crate::support::{BacklogServer, Child, Muster, free_port, until};
 
 /// bcrypt of `hunter2`, at the lowest cost.
 const PASSWORD_HASH: &str = "$2b$04$mkTKbmYDla3z0dL0ytptp.SQyEjLPwnrhoafFv64h0fn5Q8Ti01zK";

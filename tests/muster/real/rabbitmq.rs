@@ -3,9 +3,9 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::prometheus::{assert_check, pool, python, until_backlog, until_degraded};
-use super::servers::{certificates, output_of, until_listening};
-use crate::support::{Child, Muster, assert_has, free_port, run_with_config, until};
+use super::pools::{assert_check, assert_refused, pool, until_backlog, until_degraded};
+use super::servers::{certificates, output_of, python, until_listening};
+use crate::support::{Child, Muster, free_port, until};
 
 /// Debian's command of that name switches to the system's user and folders.
 const DEBIAN_SERVER: &str = "/usr/lib/rabbitmq/bin/rabbitmq-server";
@@ -119,7 +119,7 @@ default_pass = admin
 
     /// `words` are those of `rabbitmq_client.py`, after the port.
     fn client(&self, words: [&str; 5]) -> Command {
-        let mut command = python("rabbitmq_client.py");
+        let mut command = python("tests/muster/real/rabbitmq_client.py");
         command.arg(self.amqp.to_string()).args(words);
         command
     }
@@ -212,9 +212,6 @@ async fn keys_that_cannot_work_are_refused_with_their_mends() {
             "https://",
         ),
     ] {
-        let config = pool("q", &format!("kind = 'rabbitmq', {keys}"));
-        let ran = run_with_config(config, &["check", "--offline"]).await;
-        assert_eq!(ran.status, 2);
-        assert_has(&ran.stderr, &[says]);
+        assert_refused(&format!("kind = 'rabbitmq', {keys}"), says).await;
     }
 }

@@ -1,5 +1,6 @@
 use serde_json::json;
 
+use super::pools::assert_refused;
 use super::servers::redis_rig::{Kind, Rig};
 use super::servers::{Redis, project};
 use crate::support::{Muster, assert_has, free_port, run_with_config, until};
@@ -236,11 +237,6 @@ async fn a_redis_source_with_a_wrong_key_is_refused_with_its_mend() {
         ),
         (r#"kind = "sidekiq", queues = "a""#, "did you mean `queue`?"),
     ] {
-        let source = format!(r#"{{ url = "redis://127.0.0.1:1", {keys} }}"#);
-        let config =
-            format!(r#"pools.q = {{ max = 1, source = {source}, provider.kind = "fake" }}"#);
-        let ran = run_with_config(config, &["check", "--offline"]).await;
-        assert_eq!(ran.status, 2, "{ran:?}");
-        assert_has(&ran.stderr, &[says]);
+        assert_refused(&format!("url = 'redis://127.0.0.1:1', {keys}"), says).await;
     }
 }

@@ -1,4 +1,5 @@
-use super::servers::redis_rig::{Kind, Rig, assert_seconds, check, figures};
+use super::pools::assert_check;
+use super::servers::redis_rig::{Kind, Rig, assert_seconds, figures};
 
 const STREAM: Kind = Kind {
     source: r#"kind = "redis-stream", key = "emails", group = "workers""#,
@@ -44,17 +45,12 @@ async fn a_stream_does_what_every_redis_kind_must() {
 #[ignore = "needs real servers"]
 async fn undelivered_entries_wait_and_unacknowledged_ones_are_in_flight() {
     let rig = Rig::start(STREAM).await;
-    check(&rig.source(""), Some("missing"), "has no stream `emails`").await;
+    assert_check(&rig.source(""), "missing", "has no stream `emails`").await;
     let first = send(&rig, "XADD emails * to someone").await;
     send(&rig, "-r 29 XADD emails * to someone").await;
-    check(
-        &rig.source(""),
-        Some("missing"),
-        "XGROUP CREATE emails workers",
-    )
-    .await;
+    assert_check(&rig.source(""), "missing", "XGROUP CREATE emails workers").await;
     send(&rig, "XGROUP CREATE emails worker $").await;
-    check(&rig.source(""), Some("missing"), "did you mean `worker`?").await;
+    assert_check(&rig.source(""), "missing", "did you mean `worker`?").await;
 
     send(&rig, "XGROUP CREATE emails workers 0").await;
     let muster = rig.observe("").await;

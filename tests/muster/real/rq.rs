@@ -1,7 +1,8 @@
 use nix::sys::signal::Signal;
 
+use super::pools::assert_check;
 use super::servers::output_of;
-use super::servers::redis_rig::{Kind, Rig, assert_seconds, check, figures};
+use super::servers::redis_rig::{Kind, Rig, assert_seconds, figures};
 
 const RQ: Kind = Kind {
     source: r#"kind = "rq""#,
@@ -52,9 +53,9 @@ async fn queued_due_and_abandoned_jobs_count_but_not_deferred_or_suspended_ones(
 
     output_of(rig.command("add 2").env("RQ_KEY_PREFIX", "rq2")).await;
     figures(&rig.observe(r#", prefix = "rq2""#).await, [2, 0, 0]).await;
-    check(
+    assert_check(
         &rig.source(r#", queue = "others""#),
-        None,
+        "",
         "similar queues: `rq:queue:other`",
     )
     .await;

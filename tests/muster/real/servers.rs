@@ -3,6 +3,7 @@
 #[cfg(feature = "redis")]
 pub mod redis_rig;
 
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -20,6 +21,14 @@ pub fn project(path: &str) -> String {
 pub fn tool(path: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("MUSTER_TOOLS").expect("run these tests with `just test-real`"))
         .join(path)
+}
+
+/// Runs a script of the checkout, with no way to find a developer's own settings.
+pub fn python(script: &str) -> Command {
+    let mut command = Command::new(tool("python/bin/python"));
+    command.arg("-B").arg(project(script)).env_clear();
+    command.env("TEMPORAL_CONFIG_FILE", "/dev/null");
+    command
 }
 
 /// Writes `ca.pem`, and `server.pem` (for localhost and 127.0.0.1) and `client.pem` with their `.key` files.
@@ -152,24 +161,32 @@ impl Redis {
 }
 
 pub struct Ministack {
-    _server: Child,
+    pub server: Child,
+    pub port: u16,
+    /// With `http`, whatever it was started with.
     pub url: String,
     _folder: TempDir,
 }
 
 impl Ministack {
     pub async fn start() -> Self {
-        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        Self::start_on(free_port(), &[]).await
+    }
+
+    pub async fn start_on(port: u16, env: &[(&str, &OsStr)]) -> Self {
+        let folder = TempDir::new().unwrap();
         let mut command = Command::new(tool("ministack/bin/ministack"));
         command.envs([
             ("BIND_HOST", "127.0.0.1"),
             ("GATEWAY_PORT", &port.to_string()),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ]);
+        command.envs(env.iter().copied());
         let server = Child::spawn(command.env("TMPDIR", folder.path()).current_dir(&folder));
         until_listening(port).await;
         Self {
-            _server: server,
+            server,
+            port,
             url: format!("http://127.0.0.1:{port}"),
             _folder: folder,
         }

@@ -1,7 +1,8 @@
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::servers::redis_rig::{Kind, Rig, assert_seconds, check, figures};
+use super::pools::assert_check;
+use super::servers::redis_rig::{Kind, Rig, assert_seconds, figures};
 
 const SIDEKIQ: Kind = Kind {
     source: r#"kind = "sidekiq""#,
@@ -59,9 +60,9 @@ async fn only_this_queues_scheduled_retried_and_running_jobs_count() {
         "oldest_seconds",
         1000.0..1300.0,
     );
-    check(
+    assert_check(
         &rig.source(r#", queue = "defualt""#),
-        None,
+        "",
         "similar queues: `default`",
     )
     .await;

@@ -3,9 +3,9 @@ use std::process::Command;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::prometheus::{assert_check, pool, until_backlog, until_degraded};
-use super::servers::{Ministack, certificates, output_of, project, tool, until_listening};
-use crate::support::{BacklogServer, Child, Muster, assert_has, free_port};
+use super::pools::{assert_check, pool, until_backlog, until_degraded};
+use super::servers::{Ministack, certificates, output_of, project, tool};
+use crate::support::{BacklogServer, Muster, assert_has, free_port};
 
 /// Adds ready, taken and delayed messages with botocore, which comes with ministack.
 async fn fill(endpoint: &str, queue: &str, counts: [u32; 3]) -> String {
@@ -15,23 +15,6 @@ async fn fill(endpoint: &str, queue: &str, counts: [u32; 3]) -> String {
         .args(counts.map(|count| count.to_string()))
         .env("AWS_EC2_METADATA_DISABLED", "true");
     output_of(&mut command).await.trim().into()
-}
-
-/// A ministack on a port of the caller's choice.
-async fn ministack(folder: &TempDir, port: u16, env: &[(&str, &str)]) -> Child {
-    let server = Child::spawn(
-        Command::new(tool("ministack/bin/ministack"))
-            .envs([
-                ("BIND_HOST", "127.0.0.1"),
-                ("AWS_EC2_METADATA_DISABLED", "true"),
-            ])
-            .env("GATEWAY_PORT", port.to_string())
-            .env("TMPDIR", folder.path())
-            .envs(env.iter().copied())
-            .current_dir(folder),
-    );
-    until_listening(port).await;
-    server
 }
 
 /// What `muster check` prints when `env` is all of its environment.
@@ -50,18 +33,17 @@ async fn check_in(folder: &TempDir, source: &str, env: &[(&str, &str)]) -> Strin
 #[tokio::test]
 #[ignore = "needs real servers"]
 async fn a_message_in_flight_keeps_one_worker_and_delayed_ones_need_none() {
-    let (folder, port) = (TempDir::new().unwrap(), free_port());
-    let mut server = ministack(&folder, port, &[]).await;
-    let endpoint = format!("http://127.0.0.1:{port}");
+    let mut aws = Ministack::start().await;
+    let endpoint = aws.url.clone();
     let url = fill(&endpoint, "emails", [0, 1, 500]).await;
     let source = format!(r#"kind = "sqs", url = "{url}", endpoint = "{endpoint}""#);
     let muster = Muster::start(&pool("q", &source)).await;
     until_backlog(&muster, "q", json!({ "waiting": 0, "in_flight": 1 })).await;
     muster.fake_running("q", 1).await;
 
-    server.stop();
+    aws.server.stop();
     assert_eq!(until_degraded(&muster, "q").await["desired"], 1);
-    let _server = ministack(&folder, port, &[]).await;
+    let _aws = Ministack::start_on(aws.port, &[]).await;
     fill(&endpoint, "emails", [5, 2, 0]).await;
     until_backlog(&muster, "q", json!({ "waiting": 5, "in_flight": 2 })).await;
 }
@@ -117,12 +99,13 @@ async fn with_an_endpoint_the_metadata_service_is_not_asked_for_credentials() {
 #[ignore = "needs real servers"]
 async fn a_queue_outside_aws_is_asked_at_its_own_host_over_tls() {
     let (folder, port) = (certificates().await, free_port());
+    let [cert, key] = ["server.pem", "server.key"].map(|name| folder.path().join(name));
     let tls = [
-        ("USE_SSL", "1"),
-        ("MINISTACK_SSL_CERT", "server.pem"),
-        ("MINISTACK_SSL_KEY", "server.key"),
+        ("USE_SSL", "1".as_ref()),
+        ("MINISTACK_SSL_CERT", cert.as_os_str()),
+        ("MINISTACK_SSL_KEY", key.as_os_str()),
     ];
-    let _server = ministack(&folder, port, &tls).await;
+    let _aws = Ministack::start_on(port, &tls).await;
     let source = format!(
         r#"kind = "sqs", url = "https://127.0.0.1:{port}/000000000000/emails", region = "us-east-1""#
     );

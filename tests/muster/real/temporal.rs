@@ -4,7 +4,8 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::servers::{certificates, output_of, project, tool, until_listening};
+use super::pools::{assert_check, assert_refused, backlog_when, pool};
+use super::servers::{certificates, output_of, project, python, tool, until_listening};
 use crate::support::{BacklogServer, Child, Muster, assert_has, free_port, run_with_config, until};
 
 const WORKER: &str = "infra/examples/temporal/worker.py";
@@ -64,43 +65,9 @@ fn cli(home: &TempDir, words: &str) -> Command {
     command
 }
 
-/// A script, with no way to find a developer's own Temporal settings.
-fn python(script: &str) -> Command {
-    let mut command = Command::new(tool("python/bin/python"));
-    command.arg("-B").arg(project(script)).env_clear();
-    command.env("TEMPORAL_CONFIG_FILE", "/dev/null");
-    command
-}
-
-fn pool(name: &str, address: &str, keys: &str) -> String {
-    format!(
-        r#"[pools.{name}]
-        max = 10
-        interval = "100ms"
-        warm_reserve = 0
-        stabilization = "0s"
-        hold = "0s"
-        source = {{ kind = "temporal", address = "{address}", {keys} }}
-        provider = {{ kind = "fake", model = "fleet" }}
-        "#
-    )
-}
-
-async fn backlog_when(muster: &Muster, pool: &str, good: impl Fn(&Value) -> bool) -> Value {
-    muster.pool_when(pool, |pool| good(&pool["backlog"])).await["backlog"].take()
-}
-
-/// Returns what `check` printed, once its first finding has `cause`.
-async fn check(address: &str, keys: &str, cause: Option<&str>, says: &str) -> String {
-    let ran = run_with_config(pool("q", address, keys), &["check", "--json"]).await;
-    assert_eq!(
-        (ran.status, ran.json()["findings"][0]["cause"].as_str()),
-        (cause.is_some().into(), cause),
-        "{keys}: {ran:?}"
-    );
-    assert_has(&ran.stdout, &[says]);
-    assert!(!ran.stdout.contains("hunter2"), "{ran:?}");
-    ran.stdout
+/// It is polled no faster than by default, as a namespace limits these calls.
+fn source(address: &str, keys: &str) -> String {
+    format!("kind = 'temporal', address = '{address}', poll = '1s', {keys}")
 }
 
 #[tokio::test]
@@ -117,10 +84,7 @@ async fn mistakes_in_a_temporal_source_are_refused_with_their_mend() {
         (here, "tls.cert_file = 'a'", "key_file: is required"),
         (here, r#"api_key = "hunter2\nx""#, "remove line breaks"),
     ] {
-        let ran = run_with_config(pool("q", address, keys), &["check", "--offline"]).await;
-        assert_eq!(ran.status, 2, "{ran:?}");
-        assert_has(&ran.stderr, &[says]);
-        assert!(!ran.stderr.contains("hunter2"));
+        assert_refused(&source(address, keys), says).await;
     }
 }
 
@@ -132,14 +96,14 @@ async fn every_task_type_is_read_by_queue_or_version_and_a_dispatch_rate_is_not_
     let mut queues = Child::spawn(python("tests/muster/real/temporal_queues.py").arg(address));
     let version = |keys: &str| format!("deployment = 'mailer', build_id = {keys}");
     let config = [
-        pool("mixed", address, "task_queue = 'mixed'"),
-        pool("busy", address, "task_queue = 'busy'"),
-        pool("limited", address, "task_queue = 'limited'"),
-        pool("nexus", address, "task_queue = 'nexus'"),
-        pool("a", address, "task_queue = 'a'"),
-        pool("v1", address, &version("'v1'")),
-        pool("v1b", address, &version("'v1', task_queue = 'b'")),
-        pool("v2", address, &version("'v2'")),
+        pool("mixed", &source(address, "task_queue = 'mixed'")),
+        pool("busy", &source(address, "task_queue = 'busy'")),
+        pool("limited", &source(address, "task_queue = 'limited'")),
+        pool("nexus", &source(address, "task_queue = 'nexus'")),
+        pool("a", &source(address, "task_queue = 'a'")),
+        pool("v1", &source(address, &version("'v1'"))),
+        pool("v1b", &source(address, &version("'v1', task_queue = 'b'"))),
+        pool("v2", &source(address, &version("'v2'"))),
     ];
     let muster = Muster::start(&config.concat()).await;
     for (pool, waiting) in [("mixed", 12), ("a", 3), ("v1", 5), ("v1b", 2)] {
@@ -162,17 +126,16 @@ async fn every_task_type_is_read_by_queue_or_version_and_a_dispatch_rate_is_not_
     assert!(busy.await["desired"].as_u64() > Some(0));
     queues.stop();
 
-    let missing = Some("missing");
-    let said = check(address, "task_queue = 'mixed'", None, "12 waiting").await;
+    let said = assert_check(&source(address, "task_queue = 'mixed'"), "", "12 waiting").await;
     assert!(!said.contains("name is wrong"), "{said}");
-    let said = check(address, "task_queue = 'nexus'", None, "0 waiting").await;
+    let said = assert_check(&source(address, "task_queue = 'nexus'"), "", "0 waiting").await;
     assert!(!said.contains("name is wrong"), "{said}");
-    check(address, "task_queue = 'mixd'", None, "name is wrong").await;
+    assert_check(&source(address, "task_queue = 'mixd'"), "", "name is wrong").await;
     let keys = "task_queue = 'a', namespace = 'other'";
-    check(address, keys, missing, "check `namespace`").await;
-    check(address, &version("'v3'"), missing, "`build_id`").await;
+    assert_check(&source(address, keys), "missing", "check `namespace`").await;
+    assert_check(&source(address, &version("'v3'")), "missing", "`build_id`").await;
     let keys = version("'v1', task_queue = 'aa'");
-    check(address, &keys, missing, "did you mean `a`?").await;
+    assert_check(&source(address, &keys), "missing", "did you mean `a`?").await;
 
     // Half a minute after the last task, the rate is 0 and the pool may empty.
     backlog_when(&muster, "nexus", |backlog| *backlog == idle).await;
@@ -203,10 +166,10 @@ async fn tls_client_certificates_and_api_keys_work_and_a_restart_is_survived() {
     };
     let pools = ["plain", "key1", "key2", "mutual"];
     let config = [
-        pool("plain", &temporal.address, queue),
-        pool("key1", &keyed, &with_key),
-        pool("key2", &keyed, &with_key),
-        pool("mutual", &mutual, &with_cert("client.key")),
+        pool("plain", &source(&temporal.address, queue)),
+        pool("key1", &source(&keyed, &with_key)),
+        pool("key2", &source(&keyed, &with_key)),
+        pool("mutual", &source(&mutual, &with_cert("client.key"))),
     ];
     let muster = Muster::start(&config.concat()).await;
     for pool in pools {
@@ -220,7 +183,7 @@ async fn tls_client_certificates_and_api_keys_work_and_a_restart_is_survived() {
     assert_eq!(callers.len(), 1, "{callers:?}");
 
     let named = |name: &str| format!("{with_key}, tls.server_name = '{name}'");
-    check(&keyed, &named("localhost"), None, "3 waiting").await;
+    assert_check(&source(&keyed, &named("localhost")), "", "3 waiting").await;
     for (keys, says) in [
         (named("other.test"), "`tls.server_name`"),
         (trusting.clone(), "refuses the credentials"),
@@ -228,16 +191,21 @@ async fn tls_client_certificates_and_api_keys_work_and_a_restart_is_survived() {
         (format!("{with_key}, namespace = 'other'"), "`other`"),
         (format!("{queue}, api_key = 'hunter2'"), "`tls.ca_file`"),
         (with_cert("server.key"), "is the key of `cert_file`"),
-        (with_cert("absent.key"), "cannot use `tls.key_file`"),
+        (with_cert("absent.key"), "cannot read `tls.key_file`"),
     ] {
-        check(&keyed, &keys, Some("credentials"), says).await;
+        assert_check(&source(&keyed, &keys), "credentials", says).await;
     }
-    let ran = run_with_config(pool("q", &mutual, &trusting), &["check"]).await;
+    let ran = run_with_config(pool("q", &source(&mutual, &trusting)), &["check"]).await;
     assert_eq!(ran.status, 1, "{ran:?}");
     assert_has(&ran.stdout, &["`tls"]);
     let web_address = web.url.trim_start_matches("http://").trim_end_matches('/');
-    check(web_address, &trusting, Some("wrong_type"), "not speak TLS").await;
-    check(&closed, queue, Some("unreachable"), "check `address`").await;
+    assert_check(
+        &source(web_address, &trusting),
+        "wrong_type",
+        "not speak TLS",
+    )
+    .await;
+    assert_check(&source(&closed, queue), "unreachable", "check `address`").await;
 
     temporal.server.stop();
     for pool in pools {

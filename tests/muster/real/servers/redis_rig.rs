@@ -6,7 +6,8 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use super::{Redis, certificates, output_of, project, tool};
-use crate::support::{Child, Muster, assert_has, free_port, run_with_config, until};
+use crate::real::pools::{assert_check, backlog_when, pool};
+use crate::support::{Child, Muster, free_port, until};
 
 pub struct Kind {
     /// The source's own keys, as TOML.
@@ -41,10 +42,10 @@ impl Rig {
         }
     }
 
-    /// The source as an inline table. `more` is further keys, each after a comma.
+    /// The source's keys. `more` is further keys, each after a comma.
     pub fn source(&self, more: &str) -> String {
         format!(
-            r#"{{ {}, url = "rediss://muster:hunter2@127.0.0.1:{}", ca_file = {}{more} }}"#,
+            r#"{}, url = "rediss://muster:hunter2@127.0.0.1:{}", ca_file = {}{more}"#,
             self.kind.source,
             self.tls_port,
             json!(self.redis.folder.path().join("ca.pem"))
@@ -107,7 +108,7 @@ impl Rig {
             interval = "200ms"
             stabilization = "2s"
             hold = "2s"
-            source = {}
+            source = {{ {} }}
             provider = {{ kind = "process", model = "fleet", command = {}, env = {{ {} }} }}"#,
             self.source(r#", poll = "100ms""#),
             json!(self.words("work")),
@@ -160,12 +161,12 @@ impl Rig {
             .await;
         self.a_million_tasks_are_not_fetched().await;
         self.redis.cli(&["SET", self.kind.key, "text"]).await;
-        check(&self.source(""), Some("wrong_type"), "another type").await;
+        assert_check(&self.source(""), "wrong_type", "another type").await;
     }
 
     async fn check_tells_connection_mistakes_apart(&self) {
         let good = self.source("");
-        let said = check(&good, None, "1 waiting").await;
+        let said = assert_check(&good, "", "1 waiting").await;
         assert!(!said.contains("warning"), "{said}");
         let [open, closed] = [self.tls_port, free_port()].map(|port| format!(":{port}"));
         for (right, wrong, cause, says) in [
@@ -182,33 +183,38 @@ impl Rig {
                 "unreachable",
                 "set `ca_file` to the authority",
             ),
-            ("ca.pem", "absent.pem", "unreachable", "absent.pem"),
+            (
+                "ca.pem",
+                "absent.pem",
+                "credentials",
+                "cannot read `ca_file`",
+            ),
         ] {
-            check(&good.replace(right, wrong), Some(cause), says).await;
+            assert_check(&good.replace(right, wrong), cause, says).await;
         }
         self.redis
             .cli(&["ACL", "SETUSER", "idle", "on", ">hunter2"])
             .await;
-        check(
+        assert_check(
             &good.replace("//muster:", "//idle:"),
-            Some("credentials"),
+            "credentials",
             "widen its ACL",
         )
         .await;
 
         let watching = self.source(", watch = true");
         assert!(
-            !check(&watching, None, "1 waiting")
+            !assert_check(&watching, "", "1 waiting")
                 .await
                 .contains("warning")
         );
         self.redis
             .cli(&["ACL", "SETUSER", "muster", "+config|get"])
             .await;
-        check(&watching, None, &format!("add `{}` to", self.kind.events)).await;
+        assert_check(&watching, "", &format!("add `{}` to", self.kind.events)).await;
         self.publish_events().await;
         assert!(
-            !check(&watching, None, "1 waiting")
+            !assert_check(&watching, "", "1 waiting")
                 .await
                 .contains("warning")
         );
@@ -261,7 +267,7 @@ impl Rig {
             end";
         self.redis.cli(&["EVAL", fill, "1", self.kind.key]).await;
         self.redis.cli(&["CONFIG", "RESETSTAT"]).await;
-        check(&self.source(""), None, "1000000 waiting").await;
+        assert_check(&self.source(""), "", "1000000 waiting").await;
         let sent = self.bytes_sent().await;
         assert!(sent < 20_000, "{sent} bytes");
     }
@@ -275,12 +281,6 @@ impl Rig {
     }
 }
 
-fn pool(name: &str, source: &str) -> String {
-    format!(
-        "pools.{name} = {{ max = 50, source = {source}, provider = {{ kind = \"fake\", model = \"fleet\" }} }}\n"
-    )
-}
-
 async fn most_desired(muster: &Muster) -> u64 {
     let decisions = muster.decisions("q").await;
     let desired = decisions
@@ -291,13 +291,12 @@ async fn most_desired(muster: &Muster) -> u64 {
 
 /// Waits until the pool `q` shows these counts of waiting, in flight and due soon, and returns its backlog.
 pub async fn figures(muster: &Muster, [waiting, in_flight, due_soon]: [u64; 3]) -> Value {
-    let shows = |pool: &Value| {
-        let backlog = &pool["backlog"];
+    let shows = |backlog: &Value| {
         backlog["waiting"] == waiting
             && backlog["in_flight"] == in_flight
             && backlog["due_soon"].as_u64().unwrap_or_default() == due_soon
     };
-    muster.pool_when("q", shows).await["backlog"].take()
+    backlog_when(muster, "q", shows).await
 }
 
 #[track_caller]
@@ -307,14 +306,4 @@ pub fn assert_seconds(backlog: &Value, field: &str, range: std::ops::Range<f64>)
         seconds.is_some_and(|seconds| range.contains(&seconds)),
         "{field} in {backlog}"
     );
-}
-
-/// Runs `muster check` on a source, and returns what it printed.
-pub async fn check(source: &str, cause: Option<&str>, says: &str) -> String {
-    let ran = run_with_config(pool("q", source), &["check", "--json"]).await;
-    let found = (ran.status, ran.json()["findings"][0]["cause"].take());
-    assert_eq!(found, (cause.is_some().into(), json!(cause)), "{ran:?}");
-    assert_has(&ran.stdout, &[says]);
-    assert!(!ran.stdout.contains("hunter2"));
-    ran.stdout
 }
