@@ -6,8 +6,10 @@ mod cloud_run;
 mod commands;
 mod config;
 mod dashboard;
+mod init;
 #[cfg(feature = "lambda")]
 mod lambda;
+mod operating;
 mod real;
 mod scaling;
 mod security;
