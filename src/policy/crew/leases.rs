@@ -22,6 +22,10 @@ pub struct Leases {
     unseated: VecDeque<String>,
     waiting: usize,
     next_sweep: Time,
+    /// How many decisions there have been.
+    round: u64,
+    /// Keys that came and gave up within this one. They are demand too, or a retry would fare no better.
+    turned_away: u64,
     /// Some client has asked for a lease, so leases are this pool's work.
     pub in_use: bool,
 }
@@ -31,6 +35,8 @@ struct Lease {
     worker: Option<String>,
     /// `None` until it has had a seat.
     expires: Option<Time>,
+    /// The decision in which it came.
+    round: u64,
     /// The requests that wait for its seat, and until when.
     tickets: Vec<(Ticket, Time)>,
 }
@@ -57,6 +63,14 @@ impl Leases {
         self.unseated.len() as u64
     }
 
+    pub fn turned_away(&self) -> u64 {
+        self.turned_away
+    }
+
+    pub fn end_round(&mut self) {
+        (self.round, self.turned_away) = (self.round + 1, 0);
+    }
+
     /// Asks for a key's seat, a new one or the one it has. `seats` is the most that there can be.
     pub fn ask(
         &mut self,
@@ -70,18 +84,17 @@ impl Leases {
     ) -> Option<Action> {
         self.in_use = true;
         let full = self.by_key.len() as u64 >= seats.min(MAX_LEASES as u64);
-        if let Some(Lease {
-            worker: Some(worker),
-            expires,
-            ..
-        }) = self.by_key.get_mut(key)
-            && let Some(member) = crew
-                .members
-                .get(worker)
-                .filter(|member| !member.is_doomed())
-        {
-            *expires = Some(now + settings.lease_ttl);
-            return Some(seat(ticket, key, worker, member));
+        if let Some(lease) = self.by_key.get_mut(key) {
+            // It is renewed even while it waits for a new worker.
+            lease.expires = lease.expires.map(|_| now + settings.lease_ttl);
+            if let Some(worker) = &lease.worker
+                && let Some(member) = crew
+                    .members
+                    .get(worker)
+                    .filter(|member| !member.is_doomed())
+            {
+                return Some(seat(ticket, key, worker, member));
+            }
         }
         if self.waiting >= MAX_WAITING || (full && !self.has(key)) {
             let retry_after = settings.lease_ttl.min(settings.interval);
@@ -92,7 +105,10 @@ impl Leases {
         }
         let lease = self.by_key.entry(key.into()).or_insert_with(|| {
             self.unseated.push_back(key.into());
-            Lease::default()
+            Lease {
+                round: self.round,
+                ..Lease::default()
+            }
         });
         lease.tickets.push((ticket, now + wait));
         self.waiting += 1;
@@ -193,10 +209,11 @@ impl Leases {
         actions: &mut Vec<Action>,
     ) {
         // Once workers speak for themselves, one that has not has no address to give.
-        let beating = crew.beating;
+        let (beating, listed) = (crew.beating, crew.listed);
         let open = |member: &Member| {
             let sound = member.is_active() && member.ready && !member.is_late(now, settings);
-            sound && member.leases < settings.slots && !(beating && member.is_unclaimed())
+            let ours = member.handle.is_some() || !listed;
+            sound && ours && member.leases < settings.slots && !(beating && member.is_unclaimed())
         };
         while !self.unseated.is_empty()
             && let Some((id, member)) = crew
@@ -248,7 +265,10 @@ impl Leases {
                 .or(lease.expires.filter(|&at| at > now))
             {
                 Some(at) => next = next.min(at),
-                None => ended.push(key.clone()),
+                None => {
+                    self.turned_away += u64::from(lease.round == self.round);
+                    ended.push(key.clone());
+                }
             }
         }
         ended
@@ -285,7 +305,7 @@ impl Leases {
                 Lease {
                     worker,
                     expires: Some(now + settings.lease_ttl),
-                    tickets: Vec::new(),
+                    ..Lease::default()
                 },
             );
         }

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 pub use self::leases::{Leases, SavedLease};
 pub use self::member::{Leaving, Member};
 pub use self::vitals::Review;
+use self::vitals::socket;
 use super::{Beat, Listed, Refusal, Settings, Time, WorkerReport, Workers};
 
 pub const MAX_METRICS: usize = 32;
@@ -26,6 +27,8 @@ pub struct Crew {
     unstoppable_dead: VecDeque<Time>,
     /// Since when every worker has been silent.
     all_silent_since: Option<Time>,
+    /// What is asked of workers has changed, so none is to be judged by its past.
+    pub new_terms: bool,
 }
 
 /// Twice `max` leaves room for workers on their way out.
@@ -59,7 +62,7 @@ impl Crew {
                 .iter()
                 .find(|(_, member)| member.is_unclaimed());
             let member = match unclaimed.map(|(name, _)| name.clone()) {
-                Some(name) => self.members.remove(&name),
+                Some(name) => self.members.remove(&name).map(|member| member.claimed(now)),
                 None if self.members.len() >= limit(settings) => {
                     return Err(Refusal::TooManyWorkers {
                         limit: limit(settings),
@@ -76,7 +79,6 @@ impl Crew {
             );
         }
         self.note_sign_of_life(now);
-        self.beating = true;
 
         let Some(member) = self.members.get_mut(id) else {
             return Ok(());
@@ -92,10 +94,18 @@ impl Crew {
         member.busy = beat.busy.or(member.busy);
         member.metrics.extend(beat.metrics);
         if beat.address.is_some() && beat.address != member.address {
-            (member.address, member.address_trusted) = (beat.address, false);
+            if socket(&beat.address) != socket(&member.address) {
+                (member.address_trusted, member.known_since) = (false, now);
+                (member.check.passed, member.check.failures) = (false, 0);
+            }
+            member.address = beat.address;
         }
         if let Some(Leaving::Draining { told, heeded, .. }) = &mut member.leaving {
             *heeded = *told;
+        }
+        // A stray heartbeat says nothing of the workers that the provider lists.
+        if !self.beating && (member.handle.is_some() || !self.listed) {
+            (self.beating, self.new_terms) = (true, true);
         }
         Ok(())
     }
@@ -121,14 +131,15 @@ impl Crew {
 
     /// Forgets a worker that has ended, and turns away its last heartbeats.
     pub fn bury(&mut self, now: Time, id: &str, settings: &Settings) {
-        if self
-            .members
-            .remove(id)
-            .is_some_and(|member| member.heard.is_some())
-            && self.gone.len() < limit(settings)
-        {
-            self.gone.insert(id.into(), now);
+        if self.members.remove(id).is_none() {
+            return;
         }
+        if self.gone.len() >= limit(settings)
+            && let Some((oldest, _)) = self.gone.iter().min_by_key(|&(_, heard)| heard)
+        {
+            self.gone.remove(&oldest.clone());
+        }
+        self.gone.insert(id.into(), now);
     }
 
     /// Matches the members with the provider's list. `first` says that they may be long running.
@@ -165,6 +176,11 @@ impl Crew {
                     self.members.insert(id, member);
                 }
             }
+        }
+        if !self.beating
+            && self.count(|member| member.handle.is_some() && member.heard.is_some()) > 0
+        {
+            (self.beating, self.new_terms) = (true, true);
         }
     }
 
@@ -237,11 +253,21 @@ impl Member {
         self.anonymous && self.heard.is_none() && self.leases == 0 && self.is_active()
     }
 
+    /// What was presumed of the provider's worker does not hold for whoever now speaks for it.
+    fn claimed(self, now: Time) -> Self {
+        Self {
+            started: self.started.filter(|_| !self.was_ready),
+            known_since: now,
+            was_ready: false,
+            ..self
+        }
+    }
+
     fn describe(&mut self, worker: Listed) {
         (self.handle, self.anonymous, self.platform_ready) =
             (Some(worker.id), worker.anonymous, worker.ready);
-        if worker.address.is_some() && (self.address.is_none() || self.address == worker.address) {
-            (self.address, self.address_trusted) = (worker.address, true);
-        }
+        self.address = self.address.take().or(worker.address.clone());
+        self.address_trusted =
+            worker.address.is_some() && socket(&self.address) == socket(&worker.address);
     }
 }

@@ -22,17 +22,18 @@ pub struct Review {
     pub next: Time,
 }
 
+/// The IP address and port in `10.0.0.5:80` or `http://10.0.0.5:80/`. A host name could lead anywhere.
+pub fn socket(address: &Option<String>) -> Option<SocketAddr> {
+    let address = address.as_deref()?;
+    let bare = address.split_once("://").map_or(address, |(_, rest)| rest);
+    bare.trim_end_matches('/').parse().ok()
+}
+
 impl Member {
     /// Where to check it. An address that a heartbeat gave must lie in the networks that are allowed.
     fn check_address(&self, settings: &Settings) -> Option<SocketAddr> {
         let health = settings.health.as_ref()?;
-        let address = self.address.as_deref()?;
-        let address: SocketAddr = address
-            .split_once("://")
-            .map_or(address, |(_, rest)| rest)
-            .trim_end_matches('/')
-            .parse()
-            .ok()?;
+        let address = socket(&self.address)?;
         let allowed = || {
             health
                 .networks
@@ -113,6 +114,9 @@ impl Crew {
         running: u32,
         actions: &mut Vec<Action>,
     ) -> Review {
+        if std::mem::take(&mut self.new_terms) {
+            self.forgive(now);
+        }
         let silence = settings.heartbeat.silence();
         self.gone.retain(|_, heard| now.since(*heard) < silence);
         while self
@@ -127,6 +131,17 @@ impl Crew {
         self.all_silent_since = all_silent.then(|| self.all_silent_since.unwrap_or(now));
         let judging = !self.suspects_network(now);
 
+        // Unless the config says that they send heartbeats, workers of which none does have given it up.
+        let time_to_start = (startup * 3).max(SHORTEST_START);
+        let overdue = |member: &Member| {
+            !member.anonymous && !member.is_doomed() && now >= member.known_since + time_to_start
+        };
+        if self.beating
+            && !settings.heartbeat.expected
+            && self.count(|member| member.heard.is_some()) == 0
+        {
+            self.beating = self.count(overdue) == 0;
+        }
         let expects_beat = settings.heartbeat.expected || self.beating;
         let mut review = Review {
             dead: Vec::new(),
@@ -174,7 +189,7 @@ impl Crew {
                     .or(review.took);
             }
 
-            let start_ends = member.known_since + (startup * 3).max(SHORTEST_START);
+            let start_ends = member.known_since + time_to_start;
             let unproven = must_show
                 && (!member.was_ready
                     || (must_beat && member.heard.is_none())

@@ -23,7 +23,7 @@ use self::window::PeakWindow;
 use super::saved::{Saved, SavedFleet};
 use super::time::earliest;
 use super::tracker::Tracker;
-use super::{Decision, Input, Inputs, Layers, Limit, Reason, Request, Settings, Strategy, Time};
+use super::{Decision, Input, Inputs, Layers, Limit, Reason, Settings, Strategy, Time};
 
 /// A run of match failures is broken by a gap of this length, and believed once it has lasted this long.
 const FAILURE_GAP: Duration = Duration::from_secs(10);
@@ -38,6 +38,8 @@ pub struct Target {
     gauges: Vec<Gauge>,
     desired: u32,
     restored: bool,
+    /// The roster has been handed over to what is known of each worker, which is for good.
+    knows_each_worker: bool,
     wanted_lately: PeakWindow,
     next_periodic: Time,
     /// The highest sum at a match failure that has not been acted on. `Some(0)` has yet to be summed.
@@ -96,6 +98,7 @@ impl Target {
             gauges: Vec::new(),
             desired: settings.initial,
             restored: false,
+            knows_each_worker: false,
             wanted_lately: PeakWindow::default(),
             next_periodic: now,
             fast_path: None,
@@ -282,12 +285,6 @@ impl Strategy for Target {
             Input::FleetListed(fleet, list) => self.note_read(now, Ok(fleet), Some(list)),
             Input::Resized(result) => self.note_written(now, result),
             Input::Request(ticket, request) => {
-                if let (Request::Heartbeat { worker, .. }, Some(pause)) =
-                    (&request, &mut self.intake_pause)
-                    && self.pool.crew.members.contains_key(worker)
-                {
-                    pause.note_heartbeat(worker);
-                }
                 self.pool
                     .note_request(now, ticket, request, Some(self.link.ceiling.at(now)));
             }
@@ -311,6 +308,9 @@ impl Strategy for Target {
             });
         }
         self.align_roster(now);
+        if let Some(pause) = &mut self.intake_pause {
+            pause.note_heartbeats(&self.pool);
+        }
         if let Some(auto) = &mut self.auto {
             auto.adapt(now, &mut self.pool, self.desired);
         }

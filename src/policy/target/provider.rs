@@ -89,17 +89,14 @@ impl Target {
         }
     }
 
-    fn knows_each_worker(&self) -> bool {
-        let pool = &self.pool;
-        pool.crew.beating
-            || pool.leases.in_use
-            || pool.settings.heartbeat.expected
-            || pool.settings.health.is_some()
-    }
-
     /// Lets what is known of each worker overrule what the roster presumes.
     pub(super) fn align_roster(&mut self, now: Time) {
-        if !self.knows_each_worker() {
+        let pool = &self.pool;
+        self.knows_each_worker |= pool.crew.beating
+            || pool.leases.in_use
+            || pool.settings.heartbeat.expected
+            || pool.settings.health.is_some();
+        if !self.knows_each_worker {
             return;
         }
         let (crew, roster) = (&self.pool.crew, &mut self.pool.roster);
@@ -114,7 +111,7 @@ impl Target {
 
     pub(super) fn workers(&self, now: Time) -> Workers {
         let (crew, fleet) = (&self.pool.crew, self.link.fleet.unwrap_or_default());
-        let mut workers = if crew.is_named() && self.knows_each_worker() {
+        let mut workers = if crew.is_named() && self.knows_each_worker {
             crew.workers()
         } else {
             let ready = self.pool.ready(now);

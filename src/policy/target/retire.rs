@@ -12,7 +12,7 @@ impl Target {
             && pool.crew.is_named()
     }
 
-    /// A worker's load for `retire_threshold`: the metric of a headroom rule, or else its tasks.
+    /// A worker's load for `retire_threshold`: the metric of a headroom rule, its connections or its tasks.
     fn weight(&self, member: &Member) -> f64 {
         let mut rules = self
             .pool
@@ -22,6 +22,7 @@ impl Target {
             .filter(|rule| matches!(rule.kind, RuleKind::Headroom { .. }));
         rules
             .find_map(|rule| rule.of_worker(member))
+            .or_else(|| member.metrics.get("connections").copied())
             .unwrap_or(0.0)
             .max(member.load().into())
     }
@@ -44,6 +45,10 @@ impl Target {
                     member.was_ready,
                     member.is_late(now, settings),
                     self.weight(member),
+                    settings
+                        .rules
+                        .iter()
+                        .find_map(|rule| rule.of_worker(member)),
                 )
             };
             let mut members: Vec<_> = crew
@@ -99,7 +104,12 @@ impl Target {
         // Work that no worker has owned up to may be with one that does not say how busy it is.
         let unaccounted = in_flight > crew.load() + self.pool.leases.unseated();
         let (mut done, mut cut, mut next) = (Vec::new(), 0, Time::NEVER);
-        for (id, member) in &crew.members {
+        // One that the provider cannot stop stays draining until it leaves, or it would join again as new.
+        for (id, member) in crew
+            .members
+            .iter()
+            .filter(|(_, member)| member.handle.is_some())
+        {
             let Some(Leaving::Draining {
                 since,
                 heeded,

@@ -50,7 +50,13 @@ impl Rule {
     }
 
     /// The pool's figure, and whether it speaks for every ready worker.
-    fn sample(&self, now: Time, pool: &Tracker, demand: &Inputs) -> Option<(f64, bool)> {
+    fn sample(
+        &self,
+        now: Time,
+        pool: &Tracker,
+        demand: &Inputs,
+        current: u32,
+    ) -> Option<(f64, bool)> {
         match &*self.metric {
             "waiting" => return Some((demand.waiting as f64, true)),
             "in_flight" => return Some((demand.in_flight as f64, true)),
@@ -73,7 +79,7 @@ impl Rule {
         }
         complete &= reporting >= pool.ready(now);
         match (reporting, self.is_latency()) {
-            (0, _) if pool.roster.total() > 0 => None,
+            (0, _) if pool.roster.total().max(current) > 0 => None,
             (1.., true) => Some((sum / f64::from(reporting), complete)),
             _ => Some((
                 sum + if from_leases {
@@ -108,7 +114,7 @@ impl Gauge {
         demand: &Inputs,
         current: u32,
     ) -> Ask {
-        let sample = rule.sample(now, pool, demand);
+        let sample = rule.sample(now, pool, demand, current);
         let value = self.reduce(now, rule, pool, sample.map(|(value, _)| value));
         let count = match (rule.kind, value) {
             (RuleKind::Target { .. }, None) => current,

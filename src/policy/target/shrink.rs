@@ -4,12 +4,15 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{Target, Verdict};
+use crate::policy::tracker::Tracker;
 use crate::policy::{Drain, Limit, Reason, Time};
 
 /// Tasks fit in the platform's grace if it is this many task times: then nearly all of them do.
 const TASK_TIMES_IN_GRACE: u32 = 5;
 /// A quiet moment is waited for this long, or half of `drain`, before intake is paused to make one.
 const PAUSE_AFTER: Duration = Duration::from_secs(20);
+/// A platform that takes longer than this to shrink is not worth stopping the whole queue for.
+const LONGEST_ROLLOUT: Duration = Duration::from_secs(120);
 
 /// Every worker is being told to take no work, so that the platform can stop any of them.
 #[derive(Debug)]
@@ -21,10 +24,13 @@ pub struct IntakePause {
 }
 
 impl IntakePause {
-    pub fn note_heartbeat(&mut self, worker: &str) {
-        if !self.told.insert(worker.into()) {
-            self.heeded.insert(worker.into());
-        }
+    /// Only a heartbeat that follows an answer shows that the worker has heard it.
+    pub fn note_heartbeats(&mut self, pool: &Tracker) {
+        let again = pool
+            .reporting()
+            .filter(|&worker| self.told.contains(worker));
+        self.heeded.extend(again.cloned());
+        self.told.extend(pool.reporting().cloned());
     }
 }
 
@@ -256,8 +262,12 @@ impl Target {
         };
         let Some(since) = self.draining_since else {
             // The lower count has been decided. Workers resume once the platform has carried it out.
-            if !self.link.has_achieved(to) && self.link.backoff.streak().is_none() {
-                return paused(Time::NEVER);
+            let ends = self.last_change.unwrap_or_default() + LONGEST_ROLLOUT;
+            if !self.link.has_achieved(self.desired)
+                && self.link.backoff.streak().is_none()
+                && now < ends
+            {
+                return paused(ends);
             }
             return self.resume_intake();
         };

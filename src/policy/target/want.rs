@@ -75,7 +75,11 @@ impl Target {
             .resize_with(settings.rules.len(), Gauge::default);
         for (index, (gauge, rule)) in self.gauges.iter_mut().zip(&settings.rules).enumerate() {
             let ask = gauge.ask(now, rule, &self.pool, demand, self.desired);
-            if ask.count > rules.max(sum.count(1)) {
+            // A rule that needs the count explains it better than one that only keeps it.
+            let only_kept = matches!(cause, Some(Reason::Rule { value: None, .. }));
+            if ask.count > rules.max(sum.count(1))
+                || (ask.count == rules && only_kept && ask.value.is_some())
+            {
                 cause = Some(Reason::Rule {
                     index: index as u32,
                     metric: rule.metric,

@@ -313,3 +313,47 @@ fn a_pause_freezes_a_pool_and_a_pin_sets_it_until_their_time_is_up() {
         );
     }
 }
+
+#[test]
+fn a_stray_heartbeat_does_not_condemn_workers_that_send_none() {
+    for (stray, left) in [("stranger", ["w1", "w2"]), ("w1", ["w2", "w3"])] {
+        let mut rig = Rig::named(2, |settings| settings.min = 2);
+        rig.run(100.0).says(stray, None, &[]).beats.clear();
+        assert_eq!(rig.run(600.0).workers(), left);
+        assert_eq!(rig.last().workers.ready, 2);
+    }
+}
+
+#[test]
+fn a_long_running_worker_gets_time_to_meet_a_new_check_or_to_answer_at_a_new_address() {
+    let mut rig = Rig::named(1, |settings| settings.min = 1);
+    checked(&mut rig.run(100.0).settings);
+    rig.strategy.reconfigure(rig.settings.clone());
+    assert_eq!(rig.run(100.0).workers(), ["w1"]);
+
+    // The provider's own address, however it is written, needs no network.
+    for address in ["http://127.0.0.1:1/", "10.0.0.1:80"] {
+        let beat = Beat {
+            address: Some(address.into()),
+            ..Beat::default()
+        };
+        rig.beats.insert("w1".into(), beat);
+        let checks = rig.run(2.0).checks;
+        assert_eq!(rig.run(100.0).workers(), ["w1"]);
+        assert!(rig.checks > checks);
+    }
+}
+
+#[test]
+fn connections_count_as_load_under_any_rule() {
+    let mut rig = loaded(&[0, 0], |settings| {
+        (settings.min, settings.drain) = (1, Drain::Forever)
+    });
+    rig.says("w1", None, &[("connections", 3.0)])
+        .says("w2", None, &[("connections", 9.0)]);
+    assert_eq!(rig.run(100.0).workers().len(), 2);
+    assert_eq!(
+        rig.says("w1", None, &[("connections", 0.0)]).workers(),
+        ["w2"]
+    );
+}

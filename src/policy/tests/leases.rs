@@ -186,3 +186,38 @@ fn a_batch_of_five_of_which_three_start_on_top_of_ten_teaches_a_ceiling_of_thirt
     rig.limit = 100;
     assert_eq!(rig.run(45.0).fleet, 15);
 }
+
+#[test]
+fn a_lease_can_be_renewed_while_it_waits_for_a_new_worker() {
+    let mut rig = Rig::named(1, |settings| {
+        (settings.lease_ttl, settings.startup) = (secs(5.0), secs(20.0))
+    });
+    rig.lease("a");
+    rig.ask(Request::Goodbye {
+        worker: "w1".into(),
+    });
+    let renewals = [3.0; 8].map(|seconds| rig.run(seconds).ask(Request::Renew { key: "a".into() }));
+    assert_eq!(rig.seat(renewals[7]), "w2");
+}
+
+#[test]
+fn a_worker_that_the_provider_does_not_list_gets_no_lease() {
+    let mut rig = rooms(|_| ());
+    rig.says("stranger", None, &[]);
+    let ticket = rig.lease("a");
+    assert_eq!(rig.seat(ticket), "w1");
+}
+
+#[test]
+fn a_used_worker_that_cannot_be_stopped_is_told_to_drain_and_is_not_handed_out_again() {
+    let mut rig = Rig::found(Model::Fleet, 1, |settings| {
+        (settings.single_use, settings.min) = (true, 1)
+    });
+    rig.says("w", None, &[]).lease("a");
+    let second = rig
+        .release("a")
+        .run(5.0)
+        .restart(Model::Fleet, 1.0)
+        .lease("b");
+    assert!(rig.run(5.0).draining.contains("w") && !rig.replies.contains_key(&second));
+}

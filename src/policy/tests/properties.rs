@@ -1,5 +1,7 @@
 //! What must hold whatever happens. The seed is fixed, so a failure repeats.
 
+mod crew;
+
 use proptest::prelude::*;
 use proptest::strategy::Strategy as Generator;
 use proptest::test_runner::{Config, RngSeed};

@@ -141,6 +141,8 @@ impl Tracker {
             (self.demand.last, self.backlogged_since, self.failed_polls) = (None, None, 0);
         }
         self.scheduled.1 = Time::ORIGIN;
+        self.crew.new_terms |= (settings.heartbeat, &settings.health)
+            != (self.settings.heartbeat, &self.settings.health);
         self.settings = settings;
     }
 
@@ -433,7 +435,9 @@ impl Tracker {
         };
         Inputs {
             waiting,
-            in_flight: in_flight.max(self.crew.load()) + self.leases.unseated(),
+            in_flight: in_flight.max(self.crew.load())
+                + self.leases.unseated()
+                + self.leases.turned_away(),
             arrival_rate: self.learned.arrival_rate(now),
             task_time_seconds: self.learned.task_time.as_secs_f64(),
             startup_seconds: self.learned.startup.as_secs_f64(),

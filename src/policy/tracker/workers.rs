@@ -114,9 +114,16 @@ impl Tracker {
         )
     }
 
+    /// The workers whose heartbeats this decision will answer.
+    pub fn reporting(&self) -> impl Iterator<Item = &String> {
+        let workers = self.unanswered_beats.iter().map(|(_, worker)| worker);
+        workers.filter(|&worker| self.crew.members.contains_key(worker))
+    }
+
     /// The replies and checks that are owed. With `drain_all`, every worker is told to take no work.
     pub fn flush(&mut self, drain_all: bool, actions: &mut Vec<Action>) {
         actions.append(&mut self.outbox);
+        self.leases.end_round();
         for (ticket, worker) in self.unanswered_beats.drain(..) {
             actions.push(Action::Reply(
                 ticket,
