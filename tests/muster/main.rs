@@ -7,9 +7,11 @@ mod commands;
 mod config;
 #[cfg(feature = "lambda")]
 mod lambda;
+mod leases;
 mod real;
 mod scaling;
 mod security;
 mod simulate;
 mod support;
 mod traces;
+mod workers;

@@ -4,6 +4,8 @@
 mod bullmq;
 #[cfg(feature = "redis")]
 mod celery;
+#[cfg(feature = "redis")]
+mod draining;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
 #[cfg(feature = "nats")]
