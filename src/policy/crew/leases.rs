@@ -75,9 +75,8 @@ impl Leases {
     pub fn ask(
         &mut self,
         now: Time,
-        ticket: Ticket,
+        (ticket, wait): (Ticket, Duration),
         key: &str,
-        wait: Duration,
         crew: &Crew,
         seats: u64,
         settings: &Settings,

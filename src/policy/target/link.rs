@@ -10,7 +10,7 @@ use crate::policy::{Action, FleetView, Setback, Time};
 
 /// How soon a change is read back, and how often while it is under way. At this pace 50 pools can
 /// be changing at once within Cloud Run's 3,000 reads a minute.
-const WATCH_EVERY: Duration = Duration::from_secs(1);
+pub const WATCH_EVERY: Duration = Duration::from_secs(1);
 
 /// Long enough for workers that die at once to have done so.
 const PROBATION: Duration = Duration::from_secs(5);

@@ -2,6 +2,7 @@
 
 use muster_provider::ErrorClass;
 
+use super::link::WATCH_EVERY;
 use super::{Target, Verdict};
 use crate::policy::crew::Member;
 use crate::policy::{Action, FleetView, Limit, Listed, Reason, Time, Workers};
@@ -37,12 +38,15 @@ impl Target {
                 .crew
                 .reconcile(now, list, first, &self.pool.settings);
         }
-        self.link.note_read(
-            now,
-            result,
-            self.provider_count(now),
-            self.pool.settings.interval,
-        );
+        // Only the list shows that a worker has exited, and until then its seats are handed out.
+        let every = match self.pool.settings.interval {
+            interval if self.pool.crew.listed && self.pool.leases.in_use => {
+                interval.min(WATCH_EVERY)
+            }
+            interval => interval,
+        };
+        self.link
+            .note_read(now, result, self.provider_count(now), every);
         let Ok(fleet) = result else { return };
         let active = fleet.count.saturating_sub(
             self.pool

@@ -221,3 +221,12 @@ fn a_used_worker_that_cannot_be_stopped_is_told_to_drain_and_is_not_handed_out_a
         .lease("b");
     assert!(rig.run(5.0).draining.contains("w") && !rig.replies.contains_key(&second));
 }
+
+#[test]
+fn a_worker_that_has_exited_loses_its_keys_within_a_second() {
+    let mut rig = rooms(|_| ());
+    rig.lease("a");
+    rig.run(16.0).names.as_mut().unwrap().remove(0);
+    let renewal = rig.run(1.0).ask(Request::Renew { key: "a".into() });
+    assert_eq!(rig.seat(renewal), "w2");
+}

@@ -58,10 +58,14 @@ impl Tracker {
             }
             (Request::Lease { key, wait }, Some(ceiling)) => {
                 let seats = settings.slots_of(ceiling);
-                return self.outbox.extend(
-                    self.leases
-                        .ask(now, ticket, &key, wait, &self.crew, seats, settings),
-                );
+                return self.outbox.extend(self.leases.ask(
+                    now,
+                    (ticket, wait),
+                    &key,
+                    &self.crew,
+                    seats,
+                    settings,
+                ));
             }
             (Request::Release { key }, _) => {
                 self.leases
