@@ -9,6 +9,7 @@ mod dashboard;
 mod init;
 #[cfg(feature = "lambda")]
 mod lambda;
+mod leases;
 mod operating;
 mod real;
 mod scaling;
@@ -16,3 +17,4 @@ mod security;
 mod simulate;
 mod support;
 mod traces;
+mod workers;

@@ -2,6 +2,7 @@
 
 use muster_provider::ErrorClass;
 
+use super::link::WATCH_EVERY;
 use super::{Target, Verdict};
 use crate::policy::crew::Member;
 use crate::policy::{Action, FleetView, Limit, Listed, Reason, Time, Workers};
@@ -37,12 +38,15 @@ impl Target {
                 .crew
                 .reconcile(now, list, first, &self.pool.settings);
         }
-        self.link.note_read(
-            now,
-            result,
-            self.provider_count(now),
-            self.pool.settings.interval,
-        );
+        // Only the list shows that a worker has exited, and until then its seats are handed out.
+        let every = match self.pool.settings.interval {
+            interval if self.pool.crew.listed && self.pool.leases.in_use => {
+                interval.min(WATCH_EVERY)
+            }
+            interval => interval,
+        };
+        self.link
+            .note_read(now, result, self.provider_count(now), every);
         let Ok(fleet) = result else { return };
         let active = fleet.count.saturating_sub(
             self.pool
@@ -89,17 +93,14 @@ impl Target {
         }
     }
 
-    fn knows_each_worker(&self) -> bool {
-        let pool = &self.pool;
-        pool.crew.beating
-            || pool.leases.in_use
-            || pool.settings.heartbeat.expected
-            || pool.settings.health.is_some()
-    }
-
     /// Lets what is known of each worker overrule what the roster presumes.
     pub(super) fn align_roster(&mut self, now: Time) {
-        if !self.knows_each_worker() {
+        let pool = &self.pool;
+        self.knows_each_worker |= pool.crew.beating
+            || pool.leases.in_use
+            || pool.settings.heartbeat.expected
+            || pool.settings.health.is_some();
+        if !self.knows_each_worker {
             return;
         }
         let (crew, roster) = (&self.pool.crew, &mut self.pool.roster);
@@ -114,7 +115,7 @@ impl Target {
 
     pub(super) fn workers(&self, now: Time) -> Workers {
         let (crew, fleet) = (&self.pool.crew, self.link.fleet.unwrap_or_default());
-        let mut workers = if crew.is_named() && self.knows_each_worker() {
+        let mut workers = if crew.is_named() && self.knows_each_worker {
             crew.workers()
         } else {
             let ready = self.pool.ready(now);

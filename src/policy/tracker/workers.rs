@@ -58,10 +58,14 @@ impl Tracker {
             }
             (Request::Lease { key, wait }, Some(ceiling)) => {
                 let seats = settings.slots_of(ceiling);
-                return self.outbox.extend(
-                    self.leases
-                        .ask(now, ticket, &key, wait, &self.crew, seats, settings),
-                );
+                return self.outbox.extend(self.leases.ask(
+                    now,
+                    (ticket, wait),
+                    &key,
+                    &self.crew,
+                    seats,
+                    settings,
+                ));
             }
             (Request::Release { key }, _) => {
                 self.leases
@@ -114,9 +118,16 @@ impl Tracker {
         )
     }
 
+    /// The workers whose heartbeats this decision will answer.
+    pub fn reporting(&self) -> impl Iterator<Item = &String> {
+        let workers = self.unanswered_beats.iter().map(|(_, worker)| worker);
+        workers.filter(|&worker| self.crew.members.contains_key(worker))
+    }
+
     /// The replies and checks that are owed. With `drain_all`, every worker is told to take no work.
     pub fn flush(&mut self, drain_all: bool, actions: &mut Vec<Action>) {
         actions.append(&mut self.outbox);
+        self.leases.end_round();
         for (ticket, worker) in self.unanswered_beats.drain(..) {
             actions.push(Action::Reply(
                 ticket,

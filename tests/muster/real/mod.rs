@@ -5,6 +5,8 @@ mod browser;
 mod bullmq;
 #[cfg(feature = "redis")]
 mod celery;
+#[cfg(feature = "redis")]
+mod draining;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
 mod manual;
