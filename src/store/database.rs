@@ -1,0 +1,129 @@
+//! The open database, as the controller and the API use it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
+
+use super::file::StateFile;
+use super::inbox::{Deposit, Totals};
+use super::link::{Link, Location, Result, StoreError, Target, failed};
+use super::pools::{self, Save, Stored};
+use super::schema;
+use super::writer::{Job, Writer};
+
+/// Writes that may wait for the writer. Beyond it a pool waits its turn, and an event is refused.
+const MAX_QUEUED: usize = 16_384;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Is told a pool's totals once more events have been stored for it.
+pub type Arrivals = Arc<dyn Fn(&str, Totals) + Send + Sync>;
+
+pub struct Database {
+    /// The same after a restart and on every replica, and different for any other Muster.
+    pub id: String,
+    pub(super) target: Target,
+    jobs: mpsc::Sender<Job>,
+    reader: Arc<Mutex<Link>>,
+    trouble: watch::Receiver<Option<StoreError>>,
+}
+
+fn too_slow() -> StoreError {
+    failed("the state is not keeping up with its writes; try again shortly")
+}
+
+impl Database {
+    /// Gives `None` for [`Location::Memory`].
+    pub async fn open(location: &Location, arrivals: Arrivals) -> Result<Option<Self>> {
+        let (target, file) = match location {
+            Location::Memory => return Ok(None),
+            Location::File(path) => {
+                let file = StateFile::open(path).await?;
+                (file.target(), Some(Arc::new(file)))
+            }
+            #[cfg(feature = "postgres")]
+            Location::Postgres(server) => (Target::Postgres(server.clone()), None),
+        };
+        let mut link = Link::new(target.clone());
+        let mut id = schema::migrate(&mut link, &target.name()).await?;
+        if let Some(file) = &file {
+            id = format!("{id}-{}", file.inode());
+        }
+        let (jobs, queue) = mpsc::channel(MAX_QUEUED);
+        let (report, trouble) = watch::channel(None);
+        let writer = Writer {
+            link,
+            channel: file.is_none().then(|| channel(&id)),
+            file,
+            arrivals,
+            trouble: report,
+        };
+        tokio::spawn(writer.run(queue));
+        Ok(Some(Self {
+            id,
+            reader: Arc::new(Mutex::new(Link::new(target.clone()))),
+            target,
+            jobs,
+            trouble,
+        }))
+    }
+
+    /// Whether other replicas may use it too.
+    pub fn is_shared(&self) -> bool {
+        !matches!(self.target, Target::File(_))
+    }
+
+    /// Why the latest write failed, if it did.
+    pub fn trouble(&self) -> Option<StoreError> {
+        self.trouble.borrow().clone()
+    }
+
+    pub async fn save(&self, save: Save) -> Result<()> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.jobs.send(Job::Save(Box::new(save), answer)).await;
+        answered.await.unwrap_or_else(|_| Err(too_slow()))
+    }
+
+    /// Stores all of `events` or none, and returns how many were repeats.
+    pub async fn deposit(&self, events: Vec<Deposit>) -> Result<usize> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.jobs.try_send(Job::Deposit(events, answer));
+        match tokio::time::timeout(REQUEST_TIMEOUT, answered).await {
+            Ok(Ok(result)) => result,
+            _ => Err(self.trouble().unwrap_or_else(too_slow)),
+        }
+    }
+
+    pub async fn load(&self, names: &[&str]) -> Result<Vec<(String, Stored)>> {
+        pools::load(&mut *self.reader.lock().await, names).await
+    }
+
+    /// Up to `limit` decisions with ids below `before`, newest first.
+    pub async fn decisions(
+        &self,
+        pool: &str,
+        before: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, Value)>> {
+        let turn = tokio::time::timeout(REQUEST_TIMEOUT, self.reader.clone().lock_owned()).await;
+        let (mut link, pool) = (turn.map_err(|_| too_slow())?, pool.to_owned());
+        // A client that hangs up must not leave the connection in the middle of a statement.
+        let read =
+            tokio::spawn(async move { pools::decisions(&mut link, &pool, before, limit).await });
+        read.await.unwrap_or_else(|_| Err(too_slow()))
+    }
+
+    /// Finishes the writes that are queued, and folds SQLite's log into the file.
+    pub async fn close(&self) {
+        self.reader.lock().await.close().await;
+        let (closing, closed) = oneshot::channel();
+        let _ = self.jobs.send(Job::Close(closing)).await;
+        let _ = closed.await;
+    }
+}
+
+/// Where the replicas of the state with this id tell each other of changes.
+pub fn channel(id: &str) -> String {
+    format!("muster_{id}")
+}

@@ -1,0 +1,212 @@
+//! One connection to SQLite or PostgreSQL, so that each statement is written once for both.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{AssertSqlSafe, Connection, SqliteConnection};
+
+use crate::text;
+
+/// Where the state is kept.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Location {
+    Memory,
+    File(PathBuf),
+    #[cfg(feature = "postgres")]
+    Postgres(super::postgres::Server),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error("another replica has taken the pool")]
+    Fenced,
+    /// The text names the cause and the mend, and holds no secret.
+    #[error("{0}")]
+    Failed(Arc<str>),
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+pub(super) fn failed(message: impl Into<Arc<str>>) -> StoreError {
+    StoreError::Failed(message.into())
+}
+
+pub(super) enum Param<'a> {
+    Int(u64),
+    Text(&'a str),
+}
+
+/// Every column is a whole number or text.
+pub(super) struct Row(Vec<(Option<i64>, Option<String>)>);
+
+impl Row {
+    pub fn int(&self, column: usize) -> u64 {
+        self.0[column].0.unwrap_or(0).max(0) as u64
+    }
+
+    pub fn text(&mut self, column: usize) -> Option<String> {
+        self.0[column].1.take()
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Target {
+    File(Box<SqliteConnectOptions>),
+    #[cfg(feature = "postgres")]
+    Postgres(super::postgres::Server),
+}
+
+enum Open {
+    File(SqliteConnection),
+    #[cfg(feature = "postgres")]
+    Postgres(sqlx::PgConnection),
+}
+
+/// Connects when it is first used, and again after a failure.
+pub(super) struct Link {
+    target: Target,
+    open: Option<Open>,
+    in_transaction: bool,
+}
+
+/// sqlx's two drivers share these calls by name, under too many bounds for a generic function.
+macro_rules! fetch {
+    ($connection:expr, $sql:expr, $params:expr) => {
+        async {
+            use sqlx::Row as _;
+            let mut query = sqlx::query(AssertSqlSafe($sql));
+            for param in $params {
+                query = match *param {
+                    Param::Int(number) => query.bind(i64::try_from(number).unwrap_or(i64::MAX)),
+                    Param::Text(text) => query.bind(text),
+                };
+            }
+            let mut rows = Vec::new();
+            for row in query.fetch_all($connection).await? {
+                let cells =
+                    (0..row.len()).map(|at| (row.try_get(at).ok(), row.try_get(at).ok().flatten()));
+                rows.push(Row(cells.collect()));
+            }
+            Ok::<_, sqlx::Error>(rows)
+        }
+    };
+}
+
+impl Link {
+    pub fn new(target: Target) -> Self {
+        Self {
+            target,
+            open: None,
+            in_transaction: false,
+        }
+    }
+
+    pub fn is_file(&self) -> bool {
+        matches!(self.target, Target::File(_))
+    }
+
+    /// A table with one column, `value`, of the texts in the JSON array `$1`.
+    pub fn each(&self) -> &'static str {
+        if self.is_file() {
+            "json_each($1)"
+        } else {
+            "json_array_elements_text($1::json)"
+        }
+    }
+
+    /// Runs one statement. Outside text goes in `params`, never in `sql`. A failure ends the
+    /// transaction that is open.
+    pub async fn run(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+        let result = self.attempt(sql, params).await;
+        if result.is_err() {
+            self.in_transaction = false;
+            match &mut self.open {
+                Some(Open::File(file)) => drop(sqlx::query("ROLLBACK").execute(file).await),
+                _ => self.open = None,
+            }
+        }
+        result
+    }
+
+    /// For a statement that may run twice: a connection can have died while it lay idle.
+    pub async fn run_again_if_cut(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+        let may_be_stale = self.open.is_some() && !self.is_file() && !self.in_transaction;
+        match self.run(sql, params).await {
+            Err(_) if may_be_stale => self.run(sql, params).await,
+            result => result,
+        }
+    }
+
+    pub async fn begin(&mut self) -> Result<()> {
+        if self.in_transaction {
+            // Whoever began it was dropped halfway.
+            let _ = self.run("ROLLBACK", &[]).await;
+            self.in_transaction = false;
+        }
+        self.run_again_if_cut("BEGIN", &[]).await?;
+        self.in_transaction = true;
+        Ok(())
+    }
+
+    pub async fn commit(&mut self) -> Result<()> {
+        self.run("COMMIT", &[]).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+
+    pub async fn close(&mut self) {
+        if let Some(Open::File(file)) = self.open.take() {
+            let _ = file.close().await;
+        }
+    }
+
+    async fn attempt(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
+        let target = &self.target;
+        let open = match &mut self.open {
+            Some(open) => open,
+            none => none.insert(target.connect().await?),
+        };
+        let rows = match open {
+            Open::File(file) => fetch!(file, sql, params).await,
+            #[cfg(feature = "postgres")]
+            Open::Postgres(server) => super::postgres::within(fetch!(server, sql, params)).await,
+        };
+        rows.map_err(|error| target.explain(&error))
+    }
+}
+
+impl Target {
+    async fn connect(&self) -> Result<Open> {
+        let open = match self {
+            Self::File(options) => SqliteConnection::connect_with(options)
+                .await
+                .map(Open::File),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(server) => server.connect().await.map(Open::Postgres),
+        };
+        open.map_err(|error| self.explain(&error))
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::File(options) => format!("the state file {}", options.get_filename().display()),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(server) => server.name(),
+        }
+    }
+
+    fn explain(&self, error: &sqlx::Error) -> StoreError {
+        let (said, code) = match error.as_database_error() {
+            Some(error) => (error.message().into(), error.code().unwrap_or_default()),
+            None => (error.to_string(), "".into()),
+        };
+        let mend = match self {
+            Self::File(_) => super::file::mend(&code),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(_) => super::postgres::mend(&code),
+        };
+        let said = text::excerpt(&said);
+        failed(format!("cannot use {}: {said}; {mend}", self.name()))
+    }
+}

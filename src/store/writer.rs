@@ -1,0 +1,167 @@
+//! The one task that writes. Whatever has queued up during a commit shares the next.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{MissedTickBehavior, interval};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::database::Arrivals;
+use super::file::StateFile;
+use super::inbox::{self, Deposit, Totals};
+use super::link::{Link, Param, Result, StoreError};
+use super::pools::{self, Save};
+
+const MOST_IN_A_COMMIT: usize = 256;
+const UPKEEP_EVERY: Duration = Duration::from_secs(1);
+/// Old ids are looked for after this many rounds of upkeep, or this many new ids.
+const PRUNE_ROUNDS: u32 = 30;
+const PRUNE_IDS: usize = 10_000;
+
+pub enum Job {
+    Save(Box<Save>, oneshot::Sender<Result<()>>),
+    /// Answered with the number of repeats.
+    Deposit(Vec<Deposit>, oneshot::Sender<Result<usize>>),
+    Close(oneshot::Sender<()>),
+}
+
+pub struct Writer {
+    pub link: Link,
+    pub file: Option<Arc<StateFile>>,
+    /// Where other replicas listen.
+    pub channel: Option<String>,
+    pub arrivals: Arrivals,
+    pub trouble: watch::Sender<Option<StoreError>>,
+}
+
+#[derive(Default)]
+struct Written {
+    repeats: Vec<usize>,
+    totals: Vec<(String, Totals)>,
+    owned: Vec<bool>,
+}
+
+impl Writer {
+    pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
+        let mut upkeep = interval(UPKEEP_EVERY);
+        upkeep.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut batch = Vec::new();
+        let (mut unflushed, mut new_ids, mut rounds) = (false, 0, 0);
+        let mut flush: Option<AbortOnDropHandle<()>> = None;
+        loop {
+            tokio::select! {
+                count = jobs.recv_many(&mut batch, MOST_IN_A_COMMIT) => {
+                    let closers: Vec<_> = batch.extract_if(.., |job| matches!(job, Job::Close(_))).collect();
+                    new_ids += self.commit(&mut batch).await;
+                    unflushed = true;
+                    if count == 0 || !closers.is_empty() {
+                        self.link.close().await;
+                        return;
+                    }
+                }
+                _ = upkeep.tick() => {
+                    rounds += 1;
+                    if self.trouble.borrow().is_some() {
+                        self.try_to_recover().await;
+                    }
+                    if let Some(file) = self.file.clone()
+                        && flush.as_ref().is_none_or(|flush| flush.is_finished())
+                        && std::mem::take(&mut unflushed)
+                    {
+                        flush = Some(AbortOnDropHandle::new(tokio::spawn(async move { file.flush().await })));
+                    }
+                }
+            }
+            if new_ids >= PRUNE_IDS || rounds >= PRUNE_ROUNDS {
+                (new_ids, rounds) = (0, 0);
+                let _ = inbox::prune(&mut self.link).await;
+            }
+        }
+    }
+
+    /// Writes and answers a batch. Returns how many ids it held.
+    async fn commit(&mut self, batch: &mut Vec<Job>) -> usize {
+        // A sender that has given up was not told 202, and will send its events again.
+        batch.retain(|job| !matches!(job, Job::Deposit(_, answer) if answer.is_closed()));
+        if batch.is_empty() {
+            return 0;
+        }
+        let result = self.write(batch).await;
+        let failure = result.as_ref().err().cloned();
+        self.report(failure.clone());
+        let written = result.unwrap_or_default();
+        for (pool, totals) in written.totals {
+            (self.arrivals)(&pool, totals);
+        }
+        let (mut repeats, mut owned) = (written.repeats.into_iter(), written.owned.into_iter());
+        let refusal = failure.unwrap_or(StoreError::Fenced);
+        let mut ids = 0;
+        for job in batch.drain(..) {
+            match job {
+                Job::Save(_, answer) => {
+                    let saved = owned.next().unwrap_or(false).then_some(());
+                    let _ = answer.send(saved.ok_or_else(|| refusal.clone()));
+                }
+                Job::Deposit(events, answer) => {
+                    ids += events.iter().filter(|event| event.id.is_some()).count();
+                    let _ = answer.send(repeats.next().ok_or_else(|| refusal.clone()));
+                }
+                Job::Close(_) => {}
+            }
+        }
+        ids
+    }
+
+    async fn write(&mut self, batch: &[Job]) -> Result<Written> {
+        let (mut requests, mut saves) = (Vec::new(), Vec::new());
+        for job in batch {
+            match job {
+                Job::Deposit(events, _) => requests.push(&events[..]),
+                Job::Save(save, _) => saves.push(save),
+                Job::Close(_) => {}
+            }
+        }
+        self.link.begin().await?;
+        let (repeats, totals) = inbox::add(&mut self.link, &requests).await?;
+        let mut owned = Vec::new();
+        for save in saves {
+            owned.push(pools::save(&mut self.link, save).await?);
+        }
+        if let Some(channel) = self.channel.as_ref().filter(|_| !totals.is_empty()) {
+            let notify = "SELECT pg_notify($2, value::text) FROM json_array_elements($1::json)";
+            let news = serde_json::json!(totals).to_string();
+            let params = [Param::Text(&news), Param::Text(channel)];
+            self.link.run(notify, &params).await?;
+        }
+        self.link.commit().await?;
+        Ok(Written {
+            repeats,
+            totals,
+            owned,
+        })
+    }
+
+    /// Finds out whether writes work again, even if no pool has anything to write.
+    async fn try_to_recover(&mut self) {
+        if self.file.is_some() {
+            // Once the log has been copied into the file, its room is used again.
+            let _ = self.link.run("PRAGMA wal_checkpoint(RESTART)", &[]).await;
+        }
+        let probe = "UPDATE muster_meta SET epoch = epoch + 1";
+        let result = self.link.run(probe, &[]).await;
+        self.report(result.err());
+    }
+
+    fn report(&self, failure: Option<StoreError>) {
+        self.trouble.send_if_modified(|trouble| {
+            match (&*trouble, &failure) {
+                (None, Some(error)) => tracing::error!("{error}"),
+                (Some(_), None) => tracing::info!("the state can be written again"),
+                _ => return false,
+            }
+            *trouble = failure;
+            true
+        });
+    }
+}
