@@ -19,22 +19,24 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
     let listener = service::listen(config.listen).await?;
     tracing::info!(
         pools = config.pools.len(),
-        "listening on http://{}",
+        "listening on {}://{}",
+        config.server.scheme(),
         listener.local_addr()?
     );
+    let url = config.url(listener.local_addr()?);
     for pool in &config.pools {
         pool.warnings
             .iter()
             .for_each(|warning| tracing::warn!(pool = %pool.name, "{warning}"));
     }
 
-    let clients = Clients::default();
+    let clients = Clients::reporting_to(url);
     let pools = config
         .pools
         .into_iter()
         .map(|pool| Pool::new(pool, &clients))
         .collect();
-    service::serve(listener, config.auth, pools, async |_| {
+    service::serve(listener, config.server, pools, async |_| {
         std::future::pending().await
     })
     .await?;

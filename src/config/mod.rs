@@ -4,6 +4,8 @@ mod pool;
 mod provider;
 mod reader;
 mod server;
+mod simulated;
+mod workers;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -12,7 +14,8 @@ pub use self::pool::PoolConfig;
 pub use self::provider::ProviderConfig;
 use self::reader::Document;
 pub use self::reader::{ConfigError, Field, Result, Table};
-pub use self::server::{Auth, Token};
+pub use self::server::{Server, WebhookSecret};
+pub use self::simulated::{Overrides, SimulatedPool};
 use crate::sources::Connections;
 use crate::text;
 
@@ -21,37 +24,48 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 
 pub struct Config {
     pub listen: std::net::SocketAddr,
-    pub auth: Auth,
+    advertise: Option<String>,
+    pub server: Server,
     pub pools: Vec<PoolConfig>,
 }
 
 impl Config {
     /// Reads a config. Its sources share `connections`, and none is opened yet.
     pub fn load(path: &Path, connections: &Connections) -> Result<Self> {
-        let file = path.display().to_string();
-        let fault = |line, message| ConfigError {
-            file: file.clone(),
-            line,
-            key: None,
-            message,
-        };
-        let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(|error| {
-            fault(None, format!("cannot be read: {error}; name another with --config, or write one with `muster init`"))
-        })?;
-        match text::decode(&bytes) {
-            (_, Some(line)) => Err(fault(
-                Some(line),
-                "is not UTF-8 or UTF-16; save the file as UTF-8".into(),
-            )),
-            (text, None) => Self::parse(&file, &text, connections),
+        Self::parse(&path.display().to_string(), &read_text(path)?, connections)
+    }
+
+    /// The URL at which workers and other replicas reach a Muster that listens on `bound`.
+    pub fn url(&self, mut bound: std::net::SocketAddr) -> String {
+        if bound.ip().is_unspecified() {
+            bound.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
         }
+        self.advertise
+            .clone()
+            .unwrap_or_else(|| format!("{}://{bound}", self.server.scheme()))
     }
 
     pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
         let document = Document::parse(name, text)?;
         let root = document.root()?;
-        root.only(&["listen", "state", "auth", "pools"])?;
-        let (listen, auth) = server::read(&root)?;
+        root.only(&[
+            "listen",
+            "advertise",
+            "state",
+            "auth",
+            "tls",
+            "http",
+            "pools",
+        ])?;
+        let (listen, mut server) = server::read(&root)?;
+        let advertise = root.optional("advertise", |url| url.url(&["http", "https"]))?;
+        server.auth.allowed_hosts.extend(
+            advertise
+                .as_ref()
+                .and_then(|url| url.domain())
+                .map(Into::into),
+        );
+        let advertise = advertise.map(|url| url.as_str().trim_end_matches('/').into());
         if let Some(state) = root.get("state")
             && state.string()? != "memory"
         {
@@ -80,8 +94,29 @@ impl Config {
         }
         Ok(Self {
             listen,
-            auth,
+            advertise,
+            server,
             pools,
         })
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let file = path.display().to_string();
+    let fault = |line, message| ConfigError {
+        file: file.clone(),
+        line,
+        key: None,
+        message,
+    };
+    let bytes = text::read_bounded(path, MAX_FILE_BYTES).map_err(|error| {
+            fault(None, format!("cannot be read: {error}; name another with --config, or write one with `muster init`"))
+        })?;
+    match text::decode(&bytes) {
+        (_, Some(line)) => Err(fault(
+            Some(line),
+            "is not UTF-8 or UTF-16; save the file as UTF-8".into(),
+        )),
+        (text, None) => Ok(text),
     }
 }

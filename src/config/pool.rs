@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Field, ProviderConfig, Result, Table, provider};
-use crate::policy::{Adaptable, Drain, Fallback, Model, Settings};
+use super::{Field, ProviderConfig, Result, Table, provider, workers};
+use crate::policy::{Adaptable, Drain, Fallback, Model, Settings, Step};
 use crate::sources::{self, Connections, Polled};
 
 /// No platform runs more in one pool, and it bounds what a pool keeps for each worker.
-const MAX_WORKERS: u32 = 100_000;
+pub(super) const MAX_WORKERS: u32 = 100_000;
 const MAX_SLOTS: u32 = 1_000_000;
 const MAX_NAME_BYTES: usize = 128;
 
-const SETTING_KEYS: [&str; 17] = [
+pub(super) const SETTING_KEYS: [&str; 19] = [
     "min",
     "max",
     "initial",
@@ -29,6 +29,8 @@ const SETTING_KEYS: [&str; 17] = [
     "granularity",
     "fallback",
     "tuning",
+    "cooldown",
+    "scale_in_step",
 ];
 
 pub struct PoolConfig {
@@ -37,6 +39,8 @@ pub struct PoolConfig {
     pub queues: Vec<String>,
     pub settings: Settings,
     pub dry_run: bool,
+    /// What one worker costs for an hour, if the user says.
+    pub price: Option<f64>,
     pub sources: Vec<Polled>,
     pub provider: ProviderConfig,
     /// Keys that are valid and yet do nothing here.
@@ -54,13 +58,7 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
         )));
     }
     let table = field.table()?;
-    table.only(
-        &[
-            &SETTING_KEYS[..],
-            &["queue", "dry_run", "source", "provider"],
-        ]
-        .concat(),
-    )?;
+    only_pool_keys(&table)?;
 
     let max = table.need("max", "10")?.whole(0..=MAX_WORKERS)?;
     let no_provider = || {
@@ -79,7 +77,9 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
 
     let mut settings = Settings::new(provider.model(), max);
     settings.poll = sources.iter().map(|source| source.every).min();
+    settings.grace = provider.grace();
     update_settings(&table, &mut settings)?;
+    workers::read(&table, provider.model(), &mut settings)?;
 
     let queues = table.optional("queue", |queue| {
         queue.one_or_more()?.iter().map(Field::string).collect()
@@ -88,6 +88,7 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
         name: name.into(),
         queues: queues.unwrap_or_else(|| vec![name.into()]),
         dry_run: table.optional("dry_run", Field::boolean)?.unwrap_or(false),
+        price: table.optional("price", workers::not_negative)?,
         warnings: idle_keys(&table, provider.model(), &settings),
         settings,
         sources,
@@ -95,8 +96,19 @@ pub fn read(name: &str, field: &Field, connections: &Connections) -> Result<Pool
     })
 }
 
+pub(super) fn only_pool_keys(table: &Table) -> Result<()> {
+    table.only(
+        &[
+            &SETTING_KEYS[..],
+            &workers::KEYS,
+            &["queue", "dry_run", "price", "source", "provider"],
+        ]
+        .concat(),
+    )
+}
+
 /// Applies the keys of `table` that bear on decisions.
-fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
+pub(super) fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     let tick = Duration::from_millis(1);
     let workers = |field: &Field| field.whole(0..=MAX_WORKERS);
     table.update("max", &mut settings.max, workers)?;
@@ -133,6 +145,10 @@ fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     })?;
     table.update("fallback", &mut settings.fallback, |field| {
         fallback(field).map(Some)
+    })?;
+    table.update("cooldown", &mut settings.cooldown, Field::duration)?;
+    table.update("scale_in_step", &mut settings.scale_in_step, |field| {
+        step(field).map(Some)
     })?;
     table.update("tuning", &mut settings.auto, |field| {
         field.choice(&[("fixed", None), ("auto", Some(Adaptable::ALL))])
@@ -179,7 +195,7 @@ fn update_settings(table: &Table, settings: &mut Settings) -> Result<()> {
     }
 }
 
-fn utilization(field: &Field) -> Result<f64> {
+pub(super) fn utilization(field: &Field) -> Result<f64> {
     match field.number()? {
         share if (0.01..=1.0).contains(&share) => Ok(share),
         share => Err(field.error(format!(
@@ -198,6 +214,17 @@ fn drain(field: &Field) -> Result<Drain> {
     })
 }
 
+fn step(field: &Field) -> Result<Step> {
+    let table = field.table()?;
+    table.only(&["count", "per"])?;
+    Ok(Step {
+        count: table.need("count", "1")?.whole(1..=MAX_WORKERS)?,
+        per: table
+            .optional("per", Field::duration)?
+            .unwrap_or(Duration::from_secs(60)),
+    })
+}
+
 fn fallback(field: &Field) -> Result<Fallback> {
     let table = field.table()?;
     table.only(&["after", "count"])?;
@@ -209,8 +236,8 @@ fn fallback(field: &Field) -> Result<Fallback> {
     })
 }
 
-fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
-    const FLEET_ONLY: [&str; 7] = [
+pub(super) fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
+    const FLEET_ONLY: [&str; 9] = [
         "utilization",
         "warm_reserve",
         "event_cooldown",
@@ -218,6 +245,8 @@ fn idle_keys(table: &Table, model: Model, settings: &Settings) -> Vec<String> {
         "hold",
         "drain",
         "granularity",
+        "cooldown",
+        "scale_in_step",
     ];
     let idle = FLEET_ONLY
         .into_iter()

@@ -3,6 +3,8 @@
 mod calls;
 mod clock;
 mod handle;
+mod health;
+mod meter;
 mod poller;
 mod task;
 #[cfg(test)]
@@ -17,6 +19,7 @@ use tokio::task::JoinSet;
 
 use self::clock::Clock;
 pub use self::handle::{PoolHandle, Status};
+pub use self::meter::Sample;
 use self::task::PoolTask;
 use crate::config::PoolConfig;
 use crate::providers::{Clients, Provider};
@@ -86,7 +89,7 @@ impl Controller {
         let mut providers = Vec::new();
         let mut tasks = JoinSet::new();
         for pool in all {
-            let handle = Arc::new(PoolHandle::new(&pool));
+            let handle = Arc::new(PoolHandle::new(&pool, clock));
             pools.by_name.insert(handle.name.clone(), handle.clone());
             pools.by_queue.extend(
                 pool.config

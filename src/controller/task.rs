@@ -1,14 +1,16 @@
 //! One pool's loop: wait for anything, tell the strategy, decide, record, act.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures::FutureExt;
+use tokio::sync::oneshot;
 
 use super::calls::{Answer, Calls};
 use super::clock::Clock;
 use super::poller::{Poller, Polls};
 use super::{Pool, PoolHandle, Status};
-use crate::policy::{self, Action, Decision, Input, Limit, Reason, Strategy, Time};
+use crate::policy::{self, Action, Decision, Input, Limit, Reason, Reply, Strategy, Ticket, Time};
 use crate::sources::Backlog;
 use crate::store::{Call, Explained, Outcome, Record};
 
@@ -18,6 +20,10 @@ pub struct PoolTask {
     strategy: Box<dyn Strategy>,
     poller: Poller,
     calls: Calls,
+    /// Requests that the strategy has yet to answer.
+    unanswered: HashMap<Ticket, oneshot::Sender<Reply>>,
+    tickets: Ticket,
+    slots: u32,
     backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
@@ -28,6 +34,12 @@ pub struct PoolTask {
 impl PoolTask {
     pub fn new(pool: Pool, handle: Arc<PoolHandle>, clock: Clock) -> Self {
         Self {
+            slots: pool.config.settings.slots,
+            calls: Calls::new(
+                &handle.name,
+                pool.provider,
+                pool.config.settings.health.clone(),
+            ),
             clock,
             strategy: policy::strategy(
                 handle.model,
@@ -36,7 +48,8 @@ impl PoolTask {
                 fastrand::u64(..),
             ),
             poller: Poller::new(pool.config.sources, clock),
-            calls: Calls::new(&handle.name, pool.provider),
+            unanswered: HashMap::new(),
+            tickets: 0,
             backlog: None,
             source_trouble: None,
             provider_trouble: None,
@@ -52,6 +65,7 @@ impl PoolTask {
                 self.note_answer(answer);
             }
             self.note_events();
+            self.note_requests();
             let next = self.decide();
             tokio::select! {
                 () = self.handle.wait_for_events() => {}
@@ -62,18 +76,30 @@ impl PoolTask {
         }
     }
 
+    fn tell(&mut self, input: Input) {
+        self.handle.meter().note_input(&input);
+        self.strategy.observe(self.clock.now(), input);
+    }
+
+    fn note_requests(&mut self) {
+        for (request, reply) in self.handle.take_requests() {
+            self.tickets += 1;
+            self.unanswered.insert(self.tickets, reply);
+            self.tell(Input::Request(self.tickets, request));
+        }
+    }
+
     fn note_events(&mut self) {
         let events = self.handle.take_events();
         if events.total() > 0 {
-            self.strategy
-                .observe(self.clock.now(), Input::Events(events));
+            self.tell(Input::Events(events));
         }
     }
 
     fn note_polls(&mut self, polls: Polls) {
         // Events that came before the reading must be taken in before it, or they would add to it.
         self.note_events();
-        self.strategy.observe(self.clock.now(), polls.input);
+        self.tell(polls.input);
         self.source_trouble = polls
             .backlog
             .as_ref()
@@ -83,7 +109,7 @@ impl PoolTask {
     }
 
     fn note_answer(&mut self, answer: Answer) {
-        self.strategy.observe(self.clock.now(), answer.input);
+        self.tell(answer.input);
         if let Some(error) = &answer.error
             && self.provider_trouble.as_deref() != Some(error)
         {
@@ -104,7 +130,13 @@ impl PoolTask {
         let decision = self.strategy.decide(now);
         let reason = self.explain(&decision);
         let id = self.record(now, &decision, &reason);
+        self.handle.meter().note_decision(now, &decision);
         self.handle.publish(Status {
+            overridden: decision.overridden,
+            slots: self.slots,
+            inputs: decision.inputs,
+            layers: Some(decision.layers),
+            limited_by: decision.limited_by,
             desired: decision.desired,
             ceiling: decision.ceiling,
             workers: decision.workers,
@@ -115,6 +147,12 @@ impl PoolTask {
         for action in decision.actions {
             match action {
                 Action::Poll => self.poller.hurry(),
+                // A client that has gone away leaves at most a lease, which expires.
+                Action::Reply(ticket, reply) => drop(
+                    self.unanswered
+                        .remove(&ticket)
+                        .map(|client| client.send(reply)),
+                ),
                 action => self.calls.start(action, id),
             }
         }
@@ -148,6 +186,7 @@ impl PoolTask {
         let action = decision.actions.iter().find_map(|action| match action {
             Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
             Action::Resize(count) => Some(Call::Resize(*count)),
+            Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
             _ => None,
         });
         let code = decision.reason.code();
@@ -179,7 +218,7 @@ impl PoolTask {
         };
         Some(self.handle.history.append(|id| Record {
             id,
-            at: Clock::timestamp(now),
+            at: now.timestamp(),
             desired,
             workers: decision.workers,
             inputs: decision.inputs,

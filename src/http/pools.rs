@@ -12,7 +12,8 @@ use serde::Serialize;
 use super::auth::Operator;
 use super::{Api, Problem, Shared};
 use crate::controller::PoolHandle;
-use crate::policy::{Model, Workers};
+use crate::policy::{Inputs, Layers, Limit, Model, Reply, Request, Time, WorkerReport, Workers};
+use crate::sim::Price;
 use crate::sources::Backlog;
 use crate::store::{Explained, Record};
 use crate::text;
@@ -55,11 +56,43 @@ pub struct PoolStatus {
     health: &'static str,
     reason: Explained,
     dry_run: bool,
+    /// The sum as it stands now, whether or not it differs enough from the last to be recorded.
+    slots: u32,
+    inputs: Inputs,
+    layers: Option<Layers>,
+    limited_by: Option<Limit>,
+    spend: Spend,
+    #[serde(rename = "override")]
+    overridden: Option<OverrideStatus>,
+    /// The workers that are known by name. Only the status of a single pool has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    worker_list: Option<Vec<WorkerReport>>,
+}
+
+#[derive(Serialize)]
+struct Spend {
+    since: jiff::Timestamp,
+    worker_seconds: f64,
+    /// The pool's `price`, or else a list price in US dollars for a small worker.
+    worker_hour_price: f64,
+    estimate: f64,
+}
+
+#[derive(Serialize)]
+struct OverrideStatus {
+    pause: bool,
+    count: Option<u32>,
+    until: Option<jiff::Timestamp>,
 }
 
 impl PoolStatus {
-    fn of(pool: &PoolHandle) -> Self {
+    pub fn of(pool: &PoolHandle) -> Self {
         let status = pool.status();
+        let (since, worker_seconds) = {
+            let meter = pool.meter();
+            (meter.totals.since.timestamp(), meter.totals.worker_seconds)
+        };
+        let worker_hour_price = Price::new(pool.model, pool.price).worker_hour;
         Self {
             name: pool.name.clone(),
             model: pool.model,
@@ -70,6 +103,22 @@ impl PoolStatus {
             health: if status.degraded { "degraded" } else { "ok" },
             reason: status.reason,
             dry_run: pool.dry_run,
+            overridden: status.overridden.map(|word| OverrideStatus {
+                pause: word.count.is_none(),
+                count: word.count,
+                until: word.until.map(Time::timestamp),
+            }),
+            slots: status.slots,
+            inputs: status.inputs,
+            layers: status.layers,
+            limited_by: status.limited_by,
+            spend: Spend {
+                since,
+                worker_seconds,
+                worker_hour_price,
+                estimate: worker_seconds / 3600.0 * worker_hour_price,
+            },
+            worker_list: None,
         }
     }
 }
@@ -86,7 +135,14 @@ pub async fn list(_: Operator, State(api): Shared) -> Json<PoolList> {
 }
 
 pub async fn show(_: Operator, Named(pool): Named) -> Json<PoolStatus> {
-    Json(PoolStatus::of(&pool))
+    let worker_list = match pool.ask(Request::Workers).await {
+        Some(Reply::Workers(list)) => Some(list),
+        _ => None,
+    };
+    Json(PoolStatus {
+        worker_list,
+        ..PoolStatus::of(&pool)
+    })
 }
 
 #[derive(Serialize)]

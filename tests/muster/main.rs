@@ -9,4 +9,7 @@ mod config;
 mod lambda;
 mod real;
 mod scaling;
+mod security;
+mod simulate;
 mod support;
+mod traces;

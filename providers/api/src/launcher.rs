@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use crate::{Probe, ProviderError};
 
@@ -19,6 +20,12 @@ pub trait Launcher: Send + Sync {
     /// [`OutcomeUnknown`](crate::ErrorClass::OutcomeUnknown) promises that no worker started.
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError>;
 
+    /// Takes up a launch that an earlier run of Muster made, and answers as that launch would have.
+    /// `None` says that the worker is certainly not running.
+    async fn adopt(&self, _worker: &str) -> Option<Exit> {
+        Some(Exit::Detached)
+    }
+
     /// Asks one worker to end, where the platform allows it. Its `launch` call answers once it has.
     async fn stop(&self, _worker: &str) {}
 
@@ -27,13 +34,14 @@ pub trait Launcher: Send + Sync {
 }
 
 /// One worker to start.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Launch {
     /// The name of its pool.
     pub pool: String,
     /// Its id, unique in the pool.
     pub worker: String,
+    sent: Option<Sender<()>>,
 }
 
 impl Launch {
@@ -42,6 +50,27 @@ impl Launch {
         Self {
             pool: pool.into(),
             worker: worker.into(),
+            sent: None,
+        }
+    }
+
+    /// The same launch, and a receiver that hears when [`sent`](Self::sent) is called.
+    pub fn watched(self) -> (Self, Receiver<()>) {
+        let (sent, heard) = channel(1);
+        (
+            Self {
+                sent: Some(sent),
+                ..self
+            },
+            heard,
+        )
+    }
+
+    /// Says that the call is leaving now, after any credentials and other waits. A restart then counts
+    /// on the worker, and does not launch another. Calling it is optional.
+    pub fn sent(&self) {
+        if let Some(sent) = &self.sent {
+            let _ = sent.try_send(());
         }
     }
 }

@@ -20,6 +20,8 @@ pub struct Config {
     pub payload: Map<String, Value>,
     /// Whether a launch waits for its worker.
     pub invocation: Invocation,
+    /// Muster's own URL. With it, each worker is told where to send heartbeats.
+    pub report_to: Option<String>,
 }
 
 impl Config {
@@ -33,6 +35,7 @@ impl Config {
             external_id: None,
             payload: Map::new(),
             invocation: Invocation::default(),
+            report_to: None,
         }
     }
 }
