@@ -13,7 +13,9 @@ use crate::policy::Model;
 #[derive(Default)]
 pub struct Clients {
     /// The URL at which workers reach this Muster.
-    report_to: Option<String>,
+    pub report_to: Option<String>,
+    /// The id of the state, by which local workers are found again after a crash.
+    pub mark: String,
     #[cfg(feature = "lambda")]
     lambda: muster_provider_lambda::Clients,
     #[cfg(feature = "cloud-run")]
@@ -26,35 +28,57 @@ pub enum Provider {
     Fleet(Arc<dyn Fleet>),
 }
 
+/// A provider whose workers live on this machine, or only in this process.
+#[derive(Clone)]
+pub enum Local {
+    Process(Arc<Process>),
+    Fake(Arc<Fake>),
+}
+
 impl Clients {
-    pub fn reporting_to(url: String) -> Self {
-        Self {
-            report_to: Some(url),
-            ..Self::default()
-        }
-    }
-    /// Also returns the fake, if that is what the provider is. Nothing is called yet.
-    pub fn provider(&self, pool: &str, config: &ProviderConfig) -> (Provider, Option<Arc<Fake>>) {
-        let provider = match config.clone() {
+    /// Also returns the provider as what it is, if it is local. Nothing is called yet.
+    pub fn provider(&self, pool: &str, config: &ProviderConfig) -> (Provider, Option<Local>) {
+        match self.complete(config) {
             #[cfg(feature = "lambda")]
-            ProviderConfig::Lambda(mut config) => {
-                config.report_to.clone_from(&self.report_to);
-                Provider::Launcher(Arc::new(self.lambda.launcher(config)))
-            }
+            ProviderConfig::Lambda(config) => (
+                Provider::Launcher(Arc::new(self.lambda.launcher(config))),
+                None,
+            ),
             #[cfg(feature = "cloud-run")]
-            ProviderConfig::CloudRun(config) => {
-                Provider::Fleet(Arc::new(self.cloud_run.fleet(config)))
-            }
-            ProviderConfig::Process(model, mut config) => {
-                config.report_to.clone_from(&self.report_to);
-                Provider::either(model, Arc::new(Process::new(pool, config)))
+            ProviderConfig::CloudRun(config) => (
+                Provider::Fleet(Arc::new(self.cloud_run.fleet(config))),
+                None,
+            ),
+            ProviderConfig::Process(model, config) => {
+                let process = Arc::new(Process::new(pool, config));
+                (
+                    Provider::either(model, process.clone()),
+                    Some(Local::Process(process)),
+                )
             }
             ProviderConfig::Fake(model, config) => {
                 let fake = Arc::new(Fake::new(config));
-                return (Provider::either(model, fake.clone()), Some(fake));
+                (
+                    Provider::either(model, fake.clone()),
+                    Some(Local::Fake(fake)),
+                )
             }
-        };
-        (provider, None)
+        }
+    }
+
+    /// Adds what workers are told of this Muster.
+    pub fn complete(&self, config: &ProviderConfig) -> ProviderConfig {
+        let mut config = config.clone();
+        match &mut config {
+            #[cfg(feature = "lambda")]
+            ProviderConfig::Lambda(config) => config.report_to.clone_from(&self.report_to),
+            ProviderConfig::Process(_, config) => {
+                config.report_to.clone_from(&self.report_to);
+                config.mark.clone_from(&self.mark);
+            }
+            _ => {}
+        }
+        config
     }
 }
 

@@ -1,5 +1,6 @@
 //! `muster run`.
 
+use std::fmt::Display;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
@@ -8,39 +9,87 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use super::{Common, service};
-use crate::controller::Pool;
+use super::Common;
+use super::service::{self, Signals};
+use crate::config::Config;
+use crate::controller::{Controller, Pool, State};
+use crate::http;
 use crate::providers::Clients;
+use crate::sources::Connections;
+use crate::store::Location;
 
 pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
-    let config = common.load()?;
+    let (path, connections) = (common.config_path(), Connections::default());
+    let config = Config::load(path, &connections)?;
     start_logging();
     allow_many_sockets();
+    let signals = Signals::catch()?;
+    let state = State::open(&config.state).await?;
     let listener = service::listen(config.listen).await?;
+    let bound = listener.local_addr()?;
     tracing::info!(
         pools = config.pools.len(),
-        "listening on {}://{}",
+        "listening on {}://{bound}",
         config.server.scheme(),
-        listener.local_addr()?
     );
-    let url = config.url(listener.local_addr()?);
+    warn(&config);
+
+    let mut clients = Clients::default();
+    (clients.report_to, clients.mark) = (Some(config.url(bound)), state.id());
+    let url = config.peer_url(bound);
+    let pools = config.pools.into_iter();
+    let pools = pools.map(|pool| Pool::new(pool, &clients)).collect();
+    let controller = Controller::resume(state, pools, url).await?;
+
+    let reload = async |controller: &mut Controller, settings: &http::Settings| {
+        let refuse = |why: &dyn Display| {
+            tracing::error!("the config was not reloaded, and the old one runs on: {why}")
+        };
+        let new = match Config::load(path, &connections) {
+            Ok(new) if new.listen != config.listen => {
+                return refuse(&"a change of `listen` needs a restart");
+            }
+            Ok(new) if new.state != config.state => {
+                return refuse(&"a change of `state` needs a restart");
+            }
+            Ok(new) => new,
+            Err(error) => return refuse(&error),
+        };
+        warn(&new);
+        if new.server.max_connections != settings.load().max_connections {
+            tracing::warn!("`http.max_connections` changes at the next restart");
+        }
+        clients.report_to = Some(new.url(bound));
+        let (url, pools) = (new.peer_url(bound), new.pools.len());
+        settings.store(new.server.into());
+        controller.reload(new.pools, &clients, url).await;
+        tracing::info!(pools, "reloaded the config");
+    };
+    let forever = std::future::pending();
+    service::run(
+        listener,
+        config.server,
+        controller,
+        signals,
+        reload,
+        forever,
+    )
+    .await?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn warn(config: &Config) {
     for pool in &config.pools {
         pool.warnings
             .iter()
             .for_each(|warning| tracing::warn!(pool = %pool.name, "{warning}"));
     }
-
-    let clients = Clients::reporting_to(url);
-    let pools = config
-        .pools
-        .into_iter()
-        .map(|pool| Pool::new(pool, &clients))
-        .collect();
-    service::serve(listener, config.server, pools, async |_| {
-        std::future::pending().await
-    })
-    .await?;
-    Ok(ExitCode::SUCCESS)
+    if !matches!(config.state, Location::Memory | Location::File(_)) && config.hides_from_peers() {
+        tracing::warn!(
+            "replicas on other machines cannot reach this one; set `peer_url` to its own address, \
+             such as \"http://10.0.0.5:7400\""
+        );
+    }
 }
 
 /// Only Muster's own lines are logged, at any level: libraries log URLs and headers, which hold secrets.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Server;
@@ -15,42 +15,89 @@ use crate::http;
 /// Requests that are under way at shutdown get this long to finish.
 const LAST_REQUESTS: Duration = Duration::from_secs(2);
 
-/// Runs `pools` until a signal says to stop or `beside` ends, and leaves no child process behind.
+/// These are caught before any worker starts, since their default is to end Muster on the spot.
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+    /// With this caught, a write beyond `ulimit -f` fails as it would on a full disk.
+    _file_too_large: Signal,
+}
+
+impl Signals {
+    pub fn catch() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+            _file_too_large: signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?,
+        })
+    }
+}
+
+/// Runs `pools`, with their state in memory, until a signal says to stop or `beside` ends.
 pub async fn serve(
     listener: TcpListener,
     settings: Server,
     pools: Vec<Pool>,
     beside: impl AsyncFnOnce(Arc<Pools>) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    // These are caught before any worker starts, since their default is to end Muster on the spot.
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let _hang_up = signal(SignalKind::hangup())?;
+    let signals = Signals::catch()?;
+    let controller = Controller::start(pools);
+    let beside = beside(controller.pools().current());
+    run(
+        listener,
+        settings,
+        controller,
+        signals,
+        async |_, _| (),
+        beside,
+    )
+    .await
+}
 
-    let mut controller = Controller::start(pools);
-    let pools = controller.pools();
+/// Runs until a signal says to stop or `beside` ends, and leaves no child process behind.
+pub async fn run(
+    listener: TcpListener,
+    settings: Server,
+    mut controller: Controller,
+    mut signals: Signals,
+    mut reload: impl AsyncFnMut(&mut Controller, &http::Settings),
+    beside: impl Future<Output = anyhow::Result<()>>,
+) -> anyhow::Result<()> {
     let closing = CancellationToken::new();
     let settings = http::Settings::new(Arc::new(settings).into());
     let mut server = tokio::spawn(http::serve(
         listener,
-        pools.clone(),
-        settings,
+        controller.pools(),
+        settings.clone(),
         closing.clone(),
     ));
-    let result = tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-        result = beside(pools) => result,
-        error = controller.failure() => Err(error),
-        _ = &mut server => Err(anyhow::anyhow!("the API stopped; this is a bug in Muster")),
+    let mut beside = std::pin::pin!(beside);
+    let result = loop {
+        tokio::select! {
+            _ = signals.terminate.recv() => break Ok(()),
+            _ = signals.interrupt.recv() => break Ok(()),
+            _ = signals.hang_up.recv() => reload(&mut controller, &settings).await,
+            result = &mut beside => break result,
+            result = controller.unsettled() => match result {
+                Ok(()) => controller.settle().await,
+                failure => break failure,
+            },
+            _ = &mut server => break Err(anyhow::anyhow!("the API stopped; this is a bug in Muster")),
+        }
     };
 
     tracing::info!("shutting down");
     closing.cancel();
-    if !server.is_finished() {
-        let _ = tokio::time::timeout(LAST_REQUESTS, server).await;
-    }
-    controller.shutdown().await;
+    let last_requests = async {
+        if !server.is_finished() {
+            let _ = tokio::time::timeout(LAST_REQUESTS, server).await;
+        }
+    };
+    // A slow client must not hold up the handover.
+    tokio::join!(last_requests, controller.shutdown());
+    controller.close().await;
     result
 }
 

@@ -5,6 +5,7 @@ mod provider;
 mod reader;
 mod server;
 mod simulated;
+mod state;
 mod workers;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ pub use self::reader::{ConfigError, Field, Result, Table};
 pub use self::server::{Server, WebhookSecret};
 pub use self::simulated::{Overrides, SimulatedPool};
 use crate::sources::Connections;
+use crate::store::Location;
 use crate::text;
 
 /// Room for some 100,000 pools.
@@ -25,6 +27,8 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 pub struct Config {
     pub listen: std::net::SocketAddr,
     advertise: Option<String>,
+    peer_url: Option<String>,
+    pub state: Location,
     pub server: Server,
     pub pools: Vec<PoolConfig>,
 }
@@ -32,10 +36,14 @@ pub struct Config {
 impl Config {
     /// Reads a config. Its sources share `connections`, and none is opened yet.
     pub fn load(path: &Path, connections: &Connections) -> Result<Self> {
-        Self::parse(&path.display().to_string(), &read_text(path)?, connections)
+        let mut config = Self::parse(&path.display().to_string(), &read_text(path)?, connections)?;
+        if let (Location::File(file), Some(folder)) = (&mut config.state, path.parent()) {
+            *file = folder.join(&*file);
+        }
+        Ok(config)
     }
 
-    /// The URL at which workers and other replicas reach a Muster that listens on `bound`.
+    /// The URL at which workers reach a Muster that listens on `bound`.
     pub fn url(&self, mut bound: std::net::SocketAddr) -> String {
         if bound.ip().is_unspecified() {
             bound.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
@@ -45,12 +53,23 @@ impl Config {
             .unwrap_or_else(|| format!("{}://{bound}", self.server.scheme()))
     }
 
+    /// The URL at which other replicas reach it.
+    pub fn peer_url(&self, bound: std::net::SocketAddr) -> String {
+        self.peer_url.clone().unwrap_or_else(|| self.url(bound))
+    }
+
+    /// Whether it listens beyond this machine, and yet gives other replicas a loopback address.
+    pub fn hides_from_peers(&self) -> bool {
+        self.listen.ip().is_unspecified() && self.advertise.is_none() && self.peer_url.is_none()
+    }
+
     pub fn parse(name: &str, text: &str, connections: &Connections) -> Result<Self> {
         let document = Document::parse(name, text)?;
         let root = document.root()?;
         root.only(&[
             "listen",
             "advertise",
+            "peer_url",
             "state",
             "auth",
             "tls",
@@ -58,19 +77,14 @@ impl Config {
             "pools",
         ])?;
         let (listen, mut server) = server::read(&root)?;
-        let advertise = root.optional("advertise", |url| url.url(&["http", "https"]))?;
-        server.auth.allowed_hosts.extend(
-            advertise
-                .as_ref()
-                .and_then(|url| url.domain())
-                .map(Into::into),
-        );
-        let advertise = advertise.map(|url| url.as_str().trim_end_matches('/').into());
-        if let Some(state) = root.get("state")
-            && state.string()? != "memory"
-        {
-            return Err(state.error("stored state is not supported yet; use \"memory\""));
-        }
+        let mut own_url = |key| -> Result<Option<String>> {
+            let url = root.optional(key, |url| url.url(&["http", "https"]))?;
+            let name = url.as_ref().and_then(|url| url.domain());
+            server.auth.allowed_hosts.extend(name.map(Into::into));
+            Ok(url.map(|url| url.as_str().trim_end_matches('/').into()))
+        };
+        let (advertise, peer_url) = (own_url("advertise")?, own_url("peer_url")?);
+        let state = state::read(&root)?;
 
         let no_pools =
             || root.error("there are no pools; add one under `[pools.NAME]`, or see `muster init`");
@@ -95,6 +109,8 @@ impl Config {
         Ok(Self {
             listen,
             advertise,
+            peer_url,
+            state,
             server,
             pools,
         })

@@ -33,6 +33,7 @@ pub(super) const SETTING_KEYS: [&str; 19] = [
     "scale_in_step",
 ];
 
+#[derive(Clone)]
 pub struct PoolConfig {
     pub name: String,
     /// The names that its events use.

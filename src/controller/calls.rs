@@ -1,7 +1,9 @@
 //! Carries out a strategy's actions on the provider, and turns each answer back into an input.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::{AbortHandle, BoxFuture, abortable};
@@ -12,12 +14,15 @@ use muster_provider::{ErrorClass, Exit, Fleet, Launch, Launcher, ProviderError, 
 use super::health;
 use crate::policy::{Action, FleetView, Health, Input, LaunchId, LaunchOutcome, Listed};
 use crate::providers::Provider;
+use crate::store::Tenure;
 
 /// For every call but a launch, which may rightly stay open for as long as its worker runs.
 /// A resize is a read and a write, and may have to fetch credentials first.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often a launcher's limits are looked up, as they can be changed at any time.
 const LIMITS_EVERY: Duration = Duration::from_secs(60);
+/// How often a call that is held back looks whether the lease has been renewed.
+const HELD_BACK: Duration = Duration::from_millis(100);
 
 /// What came of one call.
 pub struct Answer {
@@ -44,6 +49,23 @@ pub struct Calls {
     health: Option<Arc<Health>>,
     open: FuturesUnordered<BoxFuture<'static, Option<Answer>>>,
     launches: HashMap<LaunchId, AbortHandle>,
+    look_up: Option<AbortHandle>,
+    tenure: Option<Arc<Tenure>>,
+}
+
+/// Lets `call` take a step only while the lease holds. A call has many steps, such as a read and then
+/// a write, and the process can be frozen between any two.
+async fn while_held<T>(tenure: Arc<Tenure>, mut call: BoxFuture<'static, T>) -> T {
+    loop {
+        let steps = poll_fn(|context| match tenure.holds() {
+            true => call.poll_unpin(context).map(Some),
+            false => Poll::Ready(None),
+        });
+        match steps.await {
+            Some(answer) => return answer,
+            None => tokio::time::sleep(HELD_BACK).await,
+        }
+    }
 }
 
 async fn within<T>(
@@ -62,23 +84,43 @@ async fn within<T>(
 }
 
 impl Calls {
-    pub fn new(pool: &str, provider: Provider, health: Option<Health>) -> Self {
-        let calls = Self {
+    pub fn new(
+        pool: &str,
+        provider: Provider,
+        health: Option<Health>,
+        tenure: Option<Arc<Tenure>>,
+    ) -> Self {
+        let mut calls = Self {
             pool: pool.into(),
             provider,
             health: health.map(Arc::new),
             open: FuturesUnordered::new(),
             launches: HashMap::new(),
+            look_up: None,
+            tenure,
         };
         calls.look_up_limits(Duration::ZERO);
         calls
+    }
+
+    /// Later calls go to `provider`, whose limits are looked up at once. Open calls stay open.
+    pub fn reconfigure(&mut self, provider: Provider, health: Option<Health>) {
+        (self.provider, self.health) = (provider, health.map(Arc::new));
+        self.look_up_limits(Duration::ZERO);
+    }
+
+    fn push(&self, call: BoxFuture<'static, Option<Answer>>) {
+        self.open.push(match &self.tenure {
+            Some(tenure) => while_held(tenure.clone(), call).boxed(),
+            None => call,
+        });
     }
 
     /// Keeps a call open for as long as its worker runs, or until it is abandoned.
     fn follow(&mut self, id: LaunchId, call: impl Future<Output = Answer> + Send + 'static) {
         let (call, abort) = abortable(call);
         self.launches.insert(id, abort);
-        self.open.push(call.map(Result::ok).boxed());
+        self.push(call.map(Result::ok).boxed());
     }
 
     pub fn start(&mut self, action: Action, decision: Option<u64>) {
@@ -87,13 +129,14 @@ impl Calls {
                 for id in ids {
                     let (request, mut sent) = Launch::new(&*self.pool, id.to_string()).watched();
                     self.follow(id, launch(launcher.clone(), request, id, decision));
-                    self.open.push(Box::pin(async move {
+                    self.push(Box::pin(async move {
                         sent.recv()
                             .await
                             .map(|()| Answer::plain(Input::Launched(id, LaunchOutcome::Sent)))
                     }));
                 }
             }
+            (Action::Adopt(id), _) if self.launches.contains_key(&id) => {}
             (Action::Adopt(id), Provider::Launcher(launcher)) => self.follow(id, async move {
                 ended(id, None, launcher.adopt(&id.to_string()).await)
             }),
@@ -101,7 +144,7 @@ impl Calls {
                 let Some(health) = self.health.clone() else {
                     return;
                 };
-                self.open.push(Box::pin(async move {
+                self.push(Box::pin(async move {
                     Some(Answer::plain(Input::Checked {
                         worker,
                         passed: health::passes(&health, address).await,
@@ -109,7 +152,7 @@ impl Calls {
                 }));
             }
             (Action::Retire(workers), Provider::Fleet(fleet)) => {
-                self.open.push(
+                self.push(
                     write(async move { fleet.retire(&workers).await }, decision)
                         .map(Some)
                         .boxed(),
@@ -119,21 +162,19 @@ impl Calls {
                 let worker = id.to_string();
                 let stop =
                     async move { tokio::time::timeout(CALL_TIMEOUT, launcher.stop(&worker)).await };
-                self.open.push(stop.map(|_| None).boxed());
+                self.push(stop.map(|_| None).boxed());
             }
             (Action::Abandon(id), _) => self
                 .launches
                 .remove(&id)
                 .iter()
                 .for_each(AbortHandle::abort),
-            (Action::Resize(count), Provider::Fleet(fleet)) => self.open.push(
+            (Action::Resize(count), Provider::Fleet(fleet)) => self.push(
                 write(async move { fleet.resize(count).await }, decision)
                     .map(Some)
                     .boxed(),
             ),
-            (Action::ReadFleet, Provider::Fleet(fleet)) => {
-                self.open.push(read(fleet).map(Some).boxed())
-            }
+            (Action::ReadFleet, Provider::Fleet(fleet)) => self.push(read(fleet).map(Some).boxed()),
             // A strategy is chosen by its provider's model, and polls are not provider calls.
             _ => {}
         }
@@ -158,12 +199,12 @@ impl Calls {
     }
 
     /// Asks until there is an answer. A pool works without one, and its launches show what is wrong.
-    fn look_up_limits(&self, first_after: Duration) {
+    fn look_up_limits(&mut self, first_after: Duration) {
         let Provider::Launcher(launcher) = self.provider.clone() else {
             return;
         };
         let pool = self.pool.clone();
-        self.open.push(Box::pin(async move {
+        let (look_up, abort) = abortable(async move {
             let mut wait = first_after;
             loop {
                 if !wait.is_zero() {
@@ -175,7 +216,7 @@ impl Calls {
                             lifetime: limits.lifetime,
                             workers: limits.workers,
                         };
-                        return Some(Answer::plain(input));
+                        return Answer::plain(input);
                     }
                     Err(error) => {
                         tracing::warn!(%pool, "cannot look up the provider's limits: {error}")
@@ -183,7 +224,12 @@ impl Calls {
                 }
                 wait = (wait * 2).clamp(Duration::from_secs(5), LIMITS_EVERY);
             }
-        }));
+        });
+        self.look_up
+            .replace(abort)
+            .iter()
+            .for_each(AbortHandle::abort);
+        self.push(look_up.map(Result::ok).boxed());
     }
 }
 

@@ -10,7 +10,7 @@ use crate::policy::{
     Events, Inputs, Layers, Limit, Model, Override, Reason, Reply, Request, Time, Workers,
 };
 use crate::sources::Backlog;
-use crate::store::{Explained, History};
+use crate::store::{Database, Explained, History, Totals};
 
 /// Requests that the pool's task has yet to take. It takes them all at each wake-up.
 const MAX_REQUESTS: usize = 10_000;
@@ -24,10 +24,20 @@ pub struct PoolHandle {
     pub dry_run: bool,
     pub price: Option<f64>,
     pub fake: Option<Arc<Fake>>,
-    pub history: History,
+    pub has_source: bool,
+    pub history: Arc<History>,
+    live: Arc<Live>,
+}
+
+/// What a reload leaves as it is.
+struct Live {
     /// Events are summed, not queued, so any number of them take the same room and one wake-up.
     inbox: Mutex<Events>,
-    requests: Mutex<Vec<Asked>>,
+    /// The totals of the events that have been stored.
+    received: Mutex<Option<Totals>>,
+    /// `None` while the pool does not run in this process.
+    requests: Mutex<Option<Vec<Asked>>>,
+    database: Option<Arc<Database>>,
     arrived: Notify,
     clock: Clock,
     meter: Mutex<Meter>,
@@ -50,92 +60,163 @@ pub struct Status {
     pub limited_by: Option<Limit>,
 }
 
-impl PoolHandle {
-    pub(super) fn new(pool: &Pool, clock: Clock) -> Self {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Status {
+    fn unknown(pool: &Pool) -> Self {
         let settings = &pool.config.settings;
+        Self {
+            desired: settings.initial,
+            ceiling: settings.max,
+            workers: Workers::default(),
+            backlog: None,
+            degraded: false,
+            overridden: None,
+            slots: settings.slots,
+            inputs: Inputs::default(),
+            layers: None,
+            limited_by: None,
+            reason: Explained {
+                reason: Reason::Initial {
+                    count: settings.initial,
+                },
+                trouble: None,
+                tuned: None,
+            },
+        }
+    }
+
+    fn degrade(&mut self, why: Arc<str>) {
+        (self.degraded, self.reason.trouble) = (true, Some(why));
+    }
+}
+
+impl PoolHandle {
+    pub(super) fn new(pool: &Pool, clock: Clock, database: Option<Arc<Database>>) -> Self {
+        let live = Live {
+            inbox: Mutex::default(),
+            received: Mutex::default(),
+            requests: Mutex::default(),
+            database,
+            arrived: Notify::new(),
+            clock,
+            meter: Mutex::default(),
+            status: Mutex::new(Status::unknown(pool)),
+        };
+        Self::of(pool, Arc::default(), Arc::new(live))
+    }
+
+    /// The handle of the same pool after a reload.
+    pub(super) fn changed(&self, pool: &Pool) -> Self {
+        Self::of(pool, self.history.clone(), self.live.clone())
+    }
+
+    fn of(pool: &Pool, history: Arc<History>, live: Arc<Live>) -> Self {
         Self {
             name: pool.config.name.clone(),
             model: pool.provider.model(),
             dry_run: pool.config.dry_run,
-            fake: pool.fake.clone(),
-            history: History::default(),
-            inbox: Mutex::default(),
-            requests: Mutex::default(),
-            arrived: Notify::new(),
-            clock,
-            meter: Mutex::default(),
             price: pool.config.price,
-            status: Mutex::new(Status {
-                desired: settings.initial,
-                ceiling: settings.max,
-                workers: Workers::default(),
-                backlog: None,
-                degraded: false,
-                overridden: None,
-                slots: settings.slots,
-                inputs: Inputs::default(),
-                layers: None,
-                limited_by: None,
-                reason: Explained {
-                    reason: Reason::Initial {
-                        count: settings.initial,
-                    },
-                    trouble: None,
-                    tuned: None,
-                },
-            }),
+            fake: pool.fake.clone(),
+            has_source: !pool.config.sources.is_empty(),
+            history,
+            live,
         }
     }
 
+    /// For events that need not be stored.
     pub fn post(&self, events: Events) {
-        let mut inbox = self.inbox.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut inbox = lock(&self.live.inbox);
         *inbox = inbox.merged(events);
         drop(inbox);
-        self.arrived.notify_one();
+        self.live.arrived.notify_one();
     }
 
-    /// `None` if the pool has too many requests in hand, or has stopped.
+    pub(super) fn receive(&self, totals: Totals) {
+        lock(&self.live.received)
+            .get_or_insert(totals)
+            .advance(totals);
+        self.live.arrived.notify_one();
+    }
+
+    /// `None` if the pool has too many requests in hand, does not run here, or cannot save the change.
     pub async fn ask(&self, request: Request) -> Option<Reply> {
         let (reply, answer) = oneshot::channel();
-        {
-            let mut requests = self.requests.lock().unwrap_or_else(PoisonError::into_inner);
-            if requests.len() >= MAX_REQUESTS {
-                return None;
-            }
-            requests.push((request, reply));
-        }
-        self.arrived.notify_one();
+        lock(&self.live.requests)
+            .as_mut()
+            .filter(|requests| requests.len() < MAX_REQUESTS)?
+            .push((request, reply));
+        self.live.arrived.notify_one();
         answer.await.ok()
     }
 
+    /// Whether it runs in this process.
+    pub fn is_here(&self) -> bool {
+        lock(&self.live.requests).is_some()
+    }
+
     pub fn now(&self) -> Time {
-        self.clock.now()
+        self.live.clock.now()
     }
 
     pub fn meter(&self) -> MutexGuard<'_, Meter> {
-        self.meter.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.live.meter)
     }
 
-    pub(super) fn take_requests(&self) -> Vec<Asked> {
-        std::mem::take(&mut self.requests.lock().unwrap_or_else(PoisonError::into_inner))
+    /// Why the state cannot be written, if it cannot.
+    pub fn store_trouble(&self) -> Option<String> {
+        Some(self.live.database.as_ref()?.trouble.latest()?.to_string())
     }
 
     pub fn status(&self) -> Status {
-        self.status
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        let mut status = lock(&self.live.status).clone();
+        if let Some(trouble) = self.store_trouble() {
+            status.degrade(trouble.into());
+        } else if !self.is_here() {
+            status.degrade(
+                "no replica answers for the pool just now, so these figures may be old".into(),
+            );
+        }
+        status
+    }
+
+    /// The pool runs here from now on.
+    pub(super) fn open(&self) {
+        *self.meter() = Meter::default();
+        self.take_events();
+        *lock(&self.live.requests) = Some(Vec::new());
+    }
+
+    /// Refuses the requests in hand, and all later ones.
+    pub(super) fn close(&self) {
+        *lock(&self.live.requests) = None;
+    }
+
+    pub(super) fn take_requests(&self) -> Vec<Asked> {
+        let mut requests = lock(&self.live.requests);
+        requests.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     pub(super) async fn wait_for_events(&self) {
-        self.arrived.notified().await;
+        self.live.arrived.notified().await;
     }
 
     pub(super) fn take_events(&self) -> Events {
-        std::mem::take(&mut self.inbox.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut lock(&self.live.inbox))
+    }
+
+    pub(super) fn received(&self) -> Option<Totals> {
+        *lock(&self.live.received)
     }
 
     pub(super) fn publish(&self, status: Status) {
-        *self.status.lock().unwrap_or_else(PoisonError::into_inner) = status;
+        *lock(&self.live.status) = status;
+    }
+
+    /// Stands until the next decision.
+    pub(super) fn publish_trouble(&self, why: &str) {
+        lock(&self.live.status).degrade(why.into());
     }
 }

@@ -82,6 +82,11 @@ impl Meter {
         self.samples.iter().copied().collect()
     }
 
+    /// A new strategy counts its arrivals from zero.
+    pub(super) fn note_new_strategy(&mut self) {
+        self.arrivals = 0;
+    }
+
     pub(super) fn note_input(&mut self, input: &Input) {
         let totals = &mut self.totals;
         let call = match input {

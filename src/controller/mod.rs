@@ -4,8 +4,12 @@ mod calls;
 mod clock;
 mod handle;
 mod health;
+mod keeper;
 mod meter;
 mod poller;
+mod pool;
+mod registry;
+mod sharing;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -14,116 +18,384 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use muster_provider_fake::Fake;
-use tokio::task::JoinSet;
+use arc_swap::ArcSwap;
+use muster_provider_process::Survivor;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::TaskTracker;
 
 use self::clock::Clock;
 pub use self::handle::{PoolHandle, Status};
+use self::keeper::{Keeper, Snapshot};
 pub use self::meter::Sample;
-use self::task::PoolTask;
+pub use self::pool::Pool;
+use self::pool::platform;
+pub use self::registry::{Pools, Registry};
+use self::task::{Order, PoolTask};
 use crate::config::PoolConfig;
-use crate::providers::{Clients, Provider};
+use crate::providers::Clients;
+use crate::store::{Arrivals, Cluster, Database, Location, StoreError, Tenure};
 
-/// A dry run has no real workers to tell it when they leave, so each is imagined to stay this long.
-const DRY_RUN_LIFETIME: Duration = Duration::from_secs(30);
+/// How long pools get to save themselves as they stop.
+const LAST_SAVES: Duration = Duration::from_secs(5);
+/// Local workers get this long to end before their pools are handed over, so that few overlap.
+const HEAD_START: Duration = Duration::from_millis(200);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// A pool's config, with its provider made.
-pub struct Pool {
-    pub config: PoolConfig,
-    pub provider: Provider,
-    pub fake: Option<Arc<Fake>>,
+/// A pool of the config, whether or not it runs here.
+struct Slot {
+    pool: Arc<Pool>,
+    handle: Arc<PoolHandle>,
+    running: Option<Running>,
 }
 
-impl Pool {
-    pub fn new(config: PoolConfig, clients: &Clients) -> Self {
-        let (mut provider, fake) = clients.provider(&config.name, &config.provider);
-        if config.dry_run {
-            let mut imagined = muster_provider_fake::Config::default();
-            imagined.startup = config.settings.startup;
-            imagined.lifetime = DRY_RUN_LIFETIME.max(config.settings.task_time * 2);
-            provider = Provider::either(provider.model(), Arc::new(Fake::new(imagined)));
-        }
-        Self {
-            config,
-            provider,
-            fake,
-        }
-    }
-}
-
-/// The running pools, by name and by queue.
-#[derive(Default)]
-pub struct Pools {
-    by_name: BTreeMap<String, Arc<PoolHandle>>,
-    by_queue: HashMap<String, Arc<PoolHandle>>,
-}
-
-impl Pools {
-    pub fn iter(&self) -> impl Iterator<Item = &Arc<PoolHandle>> {
-        self.by_name.values()
-    }
-
-    pub fn named(&self, name: &str) -> Option<&Arc<PoolHandle>> {
-        self.by_name.get(name)
-    }
-
-    pub fn serving(&self, queue: &str) -> Option<&Arc<PoolHandle>> {
-        self.by_queue.get(queue)
-    }
-
-    pub fn queues(&self) -> impl Iterator<Item = &str> {
-        self.by_queue.keys().map(String::as_str)
-    }
+struct Running {
+    /// It holds at most one order for each reload.
+    orders: mpsc::UnboundedSender<Order>,
+    task: AbortHandle,
+    token: u64,
+    tenure: Option<Arc<Tenure>>,
 }
 
 pub struct Controller {
-    pools: Arc<Pools>,
-    providers: Vec<Provider>,
+    registry: Arc<Registry>,
+    clock: Clock,
+    slots: BTreeMap<String, Slot>,
     tasks: JoinSet<()>,
+    /// Sees out the local workers of pools that have gone.
+    leaving: TaskTracker,
+    cluster: Option<Cluster>,
+    /// When to settle again even if nothing happens.
+    again_at: Option<Instant>,
+    balance: sharing::Balance,
+}
+
+/// The state, opened and not yet in use.
+pub struct State {
+    pools: Arc<ArcSwap<Pools>>,
+    database: Option<Arc<Database>>,
+    arrivals: Arrivals,
+}
+
+impl State {
+    pub async fn open(location: &Location) -> Result<Self, StoreError> {
+        let pools = Arc::<ArcSwap<Pools>>::default();
+        let current = pools.clone();
+        let arrivals: Arrivals = Arc::new(move |pool, totals| {
+            if let Some(pool) = current.load().named(pool) {
+                pool.receive(totals);
+            }
+        });
+        let database = Database::open(location, arrivals.clone()).await?;
+        Ok(Self {
+            pools,
+            database: database.map(Arc::new),
+            arrivals,
+        })
+    }
+
+    pub fn id(&self) -> String {
+        let id = self.database.as_ref().map(|database| database.id.clone());
+        id.unwrap_or_default()
+    }
 }
 
 impl Controller {
-    pub fn start(all: Vec<Pool>) -> Self {
-        let clock = Clock::start();
+    /// Runs `pools` with their state in memory.
+    pub fn start(pools: Vec<Pool>) -> Self {
+        let mut controller = Self::new(Registry::default(), None, pools);
+        controller.launch_unstored();
+        controller
+    }
+
+    /// Runs those of `pools` that fall to this process, from where they left off. Other replicas
+    /// reach this one at `url`.
+    pub async fn resume(state: State, pools: Vec<Pool>, url: String) -> Result<Self, StoreError> {
+        let mut cluster = None;
+        if let Some(database) = state
+            .database
+            .as_ref()
+            .filter(|database| database.is_shared())
+        {
+            let me = sharing::describe(url, pools.iter().map(|pool| &pool.config.name));
+            cluster = Some(Cluster::join(database, me, state.arrivals).await?);
+        }
+        let registry = Registry {
+            pools: state.pools,
+            database: state.database,
+            view: cluster.as_ref().map(|cluster| cluster.view.clone()),
+        };
+        let mut controller = Self::new(registry, cluster, pools);
+        controller.try_to_settle().await?;
+        Ok(controller)
+    }
+
+    fn new(registry: Registry, cluster: Option<Cluster>, pools: Vec<Pool>) -> Self {
+        let mut controller = Self {
+            registry: Arc::new(registry),
+            clock: Clock::start(),
+            slots: BTreeMap::new(),
+            tasks: JoinSet::new(),
+            leaving: TaskTracker::new(),
+            cluster,
+            again_at: None,
+            balance: sharing::Balance::default(),
+        };
+        pools.into_iter().for_each(|pool| controller.add(pool));
+        controller.publish();
+        controller
+    }
+
+    pub fn pools(&self) -> Arc<Registry> {
+        self.registry.clone()
+    }
+
+    fn add(&mut self, pool: Pool) {
+        let handle = PoolHandle::new(&pool, self.clock, self.registry.database.clone());
+        let slot = Slot {
+            handle: Arc::new(handle),
+            pool: Arc::new(pool),
+            running: None,
+        };
+        self.slots.insert(slot.handle.name.clone(), slot);
+    }
+
+    fn publish(&self) {
         let mut pools = Pools::default();
-        let mut providers = Vec::new();
-        let mut tasks = JoinSet::new();
-        for pool in all {
-            let handle = Arc::new(PoolHandle::new(&pool, clock));
-            pools.by_name.insert(handle.name.clone(), handle.clone());
-            pools.by_queue.extend(
-                pool.config
-                    .queues
-                    .iter()
-                    .map(|queue| (queue.clone(), handle.clone())),
-            );
-            providers.push(pool.provider.clone());
-            tasks.spawn(PoolTask::new(pool, handle, clock).run());
+        for slot in self.slots.values() {
+            pools.insert(&slot.handle, &slot.pool.config.queues);
         }
-        Self {
-            pools: Arc::new(pools),
-            providers,
-            tasks,
-        }
+        self.registry.pools.store(Arc::new(pools));
     }
 
-    pub fn pools(&self) -> Arc<Pools> {
-        self.pools.clone()
-    }
-
-    /// A pool's task ends only by a panic. Running on without it would starve its queue unseen.
-    pub async fn failure(&mut self) -> anyhow::Error {
-        match self.tasks.join_next().await {
-            Some(Err(error)) => {
-                anyhow::Error::new(error).context("a pool stopped; this is a bug in Muster")
+    /// Waits until there is reason to [`settle`](Self::settle). Fails if a pool has panicked, as
+    /// running on without it would starve its queue unseen. Dropping this loses nothing.
+    pub async fn unsettled(&mut self) -> anyhow::Result<()> {
+        let changed = async { self.cluster.as_mut()?.view.changed().await.ok() };
+        tokio::select! {
+            Some(ended) = self.tasks.join_next() => {
+                let ended = std::iter::once(ended).chain(std::iter::from_fn(|| self.tasks.try_join_next()));
+                if let Some(error) = ended.filter_map(Result::err).find(|error| error.is_panic()) {
+                    return Err(anyhow::Error::new(error).context("a pool stopped; this is a bug in Muster"));
+                }
             }
-            _ => std::future::pending().await,
+            Some(()) = changed => {}
+            () = sleep_until(self.again_at.unwrap_or_else(Instant::now)), if self.again_at.is_some() => {}
+            else => std::future::pending().await,
+        }
+        Ok(())
+    }
+
+    /// Starts the pools that should run here, and stops those that should not.
+    pub async fn settle(&mut self) {
+        if let Err(error) = self.try_to_settle().await {
+            tracing::warn!("cannot start or hand over pools, and will try again: {error}");
+            self.again_at = Some(Instant::now() + RETRY_AFTER);
         }
     }
 
-    /// Stops deciding, then ends the workers that must not outlive Muster.
-    pub async fn shutdown(mut self) {
-        self.tasks.shutdown().await;
-        futures::future::join_all(self.providers.iter().map(Provider::shutdown)).await;
+    async fn try_to_settle(&mut self) -> Result<(), StoreError> {
+        self.again_at = None;
+        match self.registry.database.clone() {
+            Some(database) if database.is_shared() => return self.share(&database).await,
+            Some(database) => self.launch_stored(&database, &self.idle(), None).await?,
+            None => self.launch_unstored(),
+        }
+        Ok(())
+    }
+
+    fn idle(&self) -> Vec<String> {
+        let idle = self.slots.iter().filter(|(_, slot)| slot.running.is_none());
+        idle.map(|(name, _)| name.clone()).collect()
+    }
+
+    fn launch_unstored(&mut self) {
+        for slot in self
+            .slots
+            .values_mut()
+            .filter(|slot| slot.running.is_none())
+        {
+            let task = PoolTask::new(
+                slot.pool.clone(),
+                slot.handle.clone(),
+                self.clock,
+                None,
+                None,
+            );
+            slot.running = Some(Running::spawn(&mut self.tasks, task, 0, None));
+        }
+    }
+
+    async fn launch_stored(
+        &mut self,
+        database: &Arc<Database>,
+        names: &[String],
+        tenure: Option<&Arc<Tenure>>,
+    ) -> Result<(), StoreError> {
+        if names.is_empty() {
+            return Ok(());
+        }
+        let names: Vec<_> = names.iter().map(String::as_str).collect();
+        let all_stored = database.load(&names).await?;
+        let mark = database.id.clone();
+        let found = tokio::task::spawn_blocking(move || Survivor::find(&mark)).await;
+        let mut survivors = HashMap::<String, Vec<_>>::new();
+        for survivor in found.unwrap_or_default() {
+            // Another replica's config may have a pool that this one lacks.
+            if tenure.is_none() && !self.slots.contains_key(survivor.pool()) {
+                survivor.dismiss();
+            } else {
+                survivors
+                    .entry(survivor.pool().into())
+                    .or_default()
+                    .push(survivor);
+            }
+        }
+        for (name, stored) in all_stored {
+            let is_mine = stored.owner.as_ref() == tenure.map(|tenure| &tenure.replica);
+            let Some(slot) = self.slots.get_mut(&name).filter(|_| is_mine) else {
+                continue;
+            };
+            let snapshot = Snapshot::read(&name, &stored);
+            let stays = snapshot
+                .as_ref()
+                .is_none_or(|old| old.platform == platform(&slot.pool.config));
+            for survivor in survivors.remove(&name).unwrap_or_default() {
+                match slot.pool.process().filter(|_| stays) {
+                    Some(process) => process.take_in(survivor),
+                    None => survivor.dismiss(),
+                }
+            }
+            slot.handle.history.resume(stored.last_decision);
+            slot.handle.receive(stored.received);
+            let keeper = Keeper::new(database.clone(), tenure.cloned(), &stored);
+            let (pool, handle) = (slot.pool.clone(), slot.handle.clone());
+            let task = PoolTask::new(pool, handle, self.clock, Some(keeper), snapshot);
+            slot.running = Some(Running::spawn(
+                &mut self.tasks,
+                task,
+                stored.token,
+                tenure.cloned(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// Stops these pools' tasks, each after a last save. Their workers run on.
+    async fn stop(&mut self, names: &[String]) {
+        let (mut stopping, mut tasks) = (Vec::new(), Vec::new());
+        for name in names {
+            if let Some(running) = self
+                .slots
+                .get_mut(name)
+                .and_then(|slot| slot.running.take())
+            {
+                let (stopped, done) = oneshot::channel();
+                let _ = running.orders.send(Order::Stop(stopped));
+                stopping.push(done);
+                tasks.push(running);
+            }
+        }
+        let _ = timeout(LAST_SAVES, futures::future::join_all(stopping)).await;
+        for running in tasks {
+            running.end().await;
+        }
+    }
+
+    fn retire(&self, pool: &Pool) {
+        let provider = pool.provider.clone();
+        self.leaving.spawn(async move { provider.shutdown().await });
+    }
+
+    /// Takes on another config. Pools that stay keep all that they know, their workers and their calls.
+    pub async fn reload(&mut self, configs: Vec<PoolConfig>, clients: &Clients, url: String) {
+        let configs: BTreeMap<_, _> = configs
+            .into_iter()
+            .map(|config| (config.name.clone(), config))
+            .collect();
+        let removed = self
+            .slots
+            .keys()
+            .filter(|name| !configs.contains_key(*name));
+        let removed: Vec<_> = removed.cloned().collect();
+        self.stop(&removed).await;
+        for name in removed {
+            if let Some(slot) = self.slots.remove(&name) {
+                self.retire(&slot.pool);
+            }
+        }
+        for (name, config) in configs {
+            let Some(mut slot) = self.slots.remove(&name) else {
+                self.add(Pool::new(config, clients));
+                continue;
+            };
+            slot.pool = Arc::new(if platform(&config) == platform(&slot.pool.config) {
+                slot.pool.changed(config, clients)
+            } else {
+                self.retire(&slot.pool);
+                Pool::new(config, clients)
+            });
+            slot.handle = Arc::new(slot.handle.changed(&slot.pool));
+            if let Some(running) = &slot.running {
+                let order = Order::Reconfigure(slot.pool.clone(), slot.handle.clone());
+                let _ = running.orders.send(order);
+            }
+            self.slots.insert(name, slot);
+        }
+        if let Some(cluster) = &self.cluster {
+            cluster.describe(sharing::describe(url, self.slots.keys()));
+        }
+        self.settle().await;
+        self.publish();
+    }
+
+    /// Stops deciding, hands the pools over, and ends the workers that must not outlive Muster.
+    pub async fn shutdown(&mut self) {
+        let names: Vec<_> = self.slots.keys().cloned().collect();
+        self.stop(&names).await;
+        self.slots.values().for_each(|slot| self.retire(&slot.pool));
+        self.leaving.close();
+        if let Some(cluster) = &mut self.cluster {
+            let _ = timeout(HEAD_START, self.leaving.wait()).await;
+            if let Err(error) = cluster.leave().await {
+                tracing::warn!(
+                    "cannot hand the pools over, so they wait for the lease to end: {error}"
+                );
+            }
+        }
+        self.leaving.wait().await;
+    }
+
+    /// Comes last, once no request can store an event.
+    pub async fn close(self) {
+        if let Some(database) = &self.registry.database {
+            let _ = timeout(LAST_SAVES, database.close()).await;
+        }
+    }
+}
+
+impl Running {
+    fn spawn(
+        tasks: &mut JoinSet<()>,
+        task: PoolTask,
+        token: u64,
+        tenure: Option<Arc<Tenure>>,
+    ) -> Self {
+        let (orders, heard) = mpsc::unbounded_channel();
+        Self {
+            orders,
+            task: tasks.spawn(Box::new(task).run(heard)),
+            token,
+            tenure,
+        }
+    }
+
+    /// Ends the task wherever it is, and waits until it can do nothing more.
+    async fn end(self) {
+        self.task.abort();
+        while !self.task.is_finished() {
+            tokio::task::yield_now().await;
+        }
     }
 }

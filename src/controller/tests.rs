@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use muster_provider_fake::Fault;
+use muster_provider_fake::{Fake, Fault};
 use tokio::time::sleep;
 
 use super::*;
@@ -29,7 +29,7 @@ fn start(text: &str, adjust: impl Fn(&mut PoolConfig)) -> Controller {
 }
 
 fn pool(controller: &Controller, name: &str) -> (Arc<PoolHandle>, Arc<Fake>) {
-    let handle = controller.pools.named(name).unwrap().clone();
+    let handle = controller.pools().current().named(name).unwrap().clone();
     (handle.clone(), handle.fake.clone().unwrap())
 }
 

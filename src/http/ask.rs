@@ -41,11 +41,12 @@ pub fn check_name(field: &str, name: &str) -> Result<String, Problem> {
 
 pub async fn ask(pool: &PoolHandle, request: Request) -> Result<Reply, Problem> {
     let busy = || {
-        Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "the pool cannot take the request just now; try again",
+        let trouble = pool.store_trouble();
+        Problem::overloaded(
+            trouble
+                .as_deref()
+                .unwrap_or("the pool cannot take the request just now; try again"),
         )
-        .retry_after(Duration::from_secs(1))
     };
     let refusal = match pool.ask(request).await.ok_or_else(busy)? {
         Reply::Refused(refusal) => refusal,

@@ -1,28 +1,28 @@
 //! `POST /v1/events`.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::body::Object;
+use super::forward::{self, Forwarded};
+use super::replay::Delivery;
 use super::webhook::Webhook;
-use super::{Problem, Shared};
+use super::{Api, Problem, Shared};
 use crate::controller::{PoolHandle, Pools};
 use crate::policy::Events;
+use crate::store::{Deposit, MAX_IDS, REMEMBER_IDS_FOR, digest};
 use crate::text;
 
 const EXAMPLE: &str = r#"{"queue":"emails"}"#;
 const MAX_COUNT: u64 = 1_000_000_000;
-/// A sender's retries come within minutes.
-const REMEMBER_IDS_FOR: Duration = Duration::from_secs(600);
-const MAX_IDS: u64 = 100_000;
 
 /// The ids of recent events, kept as 128-bit hashes so that a long id takes no more room.
 pub struct SeenIds {
@@ -53,13 +53,14 @@ impl SeenIds {
 }
 
 struct Event<'a> {
+    as_sent: &'a Value,
     pool: &'a PoolHandle,
     queue: &'a str,
     id: Option<&'a Value>,
     tasks: Events,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Receipt {
     accepted: usize,
     repeated: usize,
@@ -67,6 +68,7 @@ pub struct Receipt {
 
 pub async fn post(
     State(api): Shared,
+    Forwarded(forwarded): Forwarded,
     Webhook { body, delivery }: Webhook,
 ) -> Result<(StatusCode, Json<Receipt>), Problem> {
     if delivery.as_ref().is_some_and(|delivery| delivery.is_repeat) {
@@ -80,23 +82,45 @@ pub async fn post(
         ));
     }
     // The whole batch is checked before any of it is taken, its ids included.
-    let events = match &body {
+    let pools = api.pools.current();
+    let mut events = match &body {
         Value::Array(batch) => batch
             .iter()
             .enumerate()
-            .map(|(index, event)| read(event, Some(index), &api.pools))
+            .map(|(index, event)| read(event, Some(index), &pools))
             .collect::<Result<_, _>>()?,
-        event => vec![read(event, None, &api.pools)?],
+        event => vec![read(event, None, &pools)?],
     };
-    let mut receipt = Receipt::default();
+    let all = events.len();
+    // Storing is the only step that can fail, so it comes first.
+    let mut repeated = 0;
+    if let Some(database) = &api.pools.database {
+        let unpolled = events
+            .iter()
+            .enumerate()
+            .filter(|(_, event)| !event.pool.has_source);
+        let deposits = unpolled.map(|(index, event)| event.deposit(index, delivery.as_ref()));
+        let deposits: Vec<_> = deposits.collect();
+        if !deposits.is_empty() {
+            repeated += database.deposit(deposits).await?;
+            events.retain(|event| event.pool.has_source);
+        }
+    }
+    if api.pools.view.is_some() {
+        let elsewhere: Vec<_> = events
+            .extract_if(.., |event| !event.pool.is_here())
+            .collect();
+        if !forwarded && !elsewhere.is_empty() {
+            repeated += Box::pin(pass_on(&api, &elsewhere)).await;
+        }
+    }
     for same_queue in events.chunk_by(|a, b| a.queue == b.queue) {
         let mut tasks = Events::default();
         for event in same_queue {
             if event.id.is_none_or(|id| api.seen.is_new(event.queue, id)) {
                 tasks = tasks.merged(event.tasks);
-                receipt.accepted += 1;
             } else {
-                receipt.repeated += 1;
+                repeated += 1;
             }
         }
         same_queue[0].pool.post(tasks);
@@ -104,7 +128,43 @@ pub async fn post(
     if let Some(delivery) = delivery {
         api.deliveries.taken(delivery);
     }
-    Ok((StatusCode::ACCEPTED, Json(receipt)))
+    let accepted = all.saturating_sub(repeated);
+    Ok((StatusCode::ACCEPTED, Json(Receipt { accepted, repeated })))
+}
+
+impl Event<'_> {
+    /// A signed webhook's id stands in for an event's own, so that no replica takes it again.
+    fn deposit(&self, index: usize, delivery: Option<&Delivery>) -> Deposit {
+        let own = self.id.map(|id| digest(&(self.queue, id)));
+        Deposit {
+            pool: self.pool.name.clone(),
+            id: own.or_else(|| delivery.map(|delivery| digest(&(index, &delivery.id)))),
+            tasks: self.tasks,
+        }
+    }
+}
+
+/// Sends events of pools with a source to their owners, and returns how many were repeats. If one
+/// does not get there, the next poll finds its task.
+async fn pass_on(api: &Api, events: &[Event<'_>]) -> usize {
+    let Some(view) = api.pools.view() else {
+        return 0;
+    };
+    let mut by_owner = HashMap::<_, Vec<_>>::new();
+    for event in events {
+        if let Some((_, owner)) = view.other_owner(&event.pool.name) {
+            by_owner.entry(&owner.url).or_default().push(event.as_sent);
+        }
+    }
+    let posts = by_owner
+        .iter()
+        .map(|(url, events)| forward::events::<Receipt>(api, url, events));
+    let receipts = futures::future::join_all(posts).await;
+    receipts
+        .iter()
+        .flatten()
+        .map(|receipt| receipt.repeated)
+        .sum()
 }
 
 fn read<'a>(
@@ -139,6 +199,7 @@ fn read<'a>(
         Problem::of_field(StatusCode::NOT_FOUND, &event.path(field), &fault)
     })?;
     Ok(Event {
+        as_sent: value,
         pool,
         queue,
         id,

@@ -10,6 +10,7 @@ use proptest::prelude::*;
 use tokio_util::sync::CancellationToken;
 use url::{Host, Url};
 
+use super::forward::Forwarded;
 use super::webhook::{Signed, Webhook};
 use super::{Api, Deliveries, SeenIds, Settings, body, events, origin};
 use crate::config::Config;
@@ -95,6 +96,7 @@ fn any_event_body_is_taken_or_refused_with_a_short_reason() {
     let controller = Controller::start(pools.collect());
     let api = Arc::new(Api {
         pools: controller.pools(),
+        peers: Default::default(),
         settings: Settings::new(Arc::new(config.server).into()),
         seen: SeenIds::new(),
         deliveries: Deliveries::new(),
@@ -108,7 +110,7 @@ fn any_event_body_is_taken_or_refused_with_a_short_reason() {
     proptest!(runs(), |(bytes in bodies)| {
         let answer = runtime.block_on(async {
             let webhook = Webhook { body: body::parse(&bytes)?, delivery: None };
-            let answer = events::post(State(api.clone()), webhook).await;
+            let answer = events::post(State(api.clone()), Forwarded(false), webhook).await;
             // Lets the pool decide on what it was sent.
             tokio::task::yield_now().await;
             answer

@@ -31,6 +31,7 @@ pub async fn take(
     if wait > MAX_WAIT {
         return Err(request.invalid("wait", "must be 5m or less"));
     }
+    drop(body);
     seat(&pool, Request::Lease { key, wait }).await
 }
 

@@ -5,6 +5,7 @@ mod auth;
 mod body;
 mod events;
 mod fake;
+mod forward;
 #[cfg(test)]
 mod fuzz;
 mod history;
@@ -25,15 +26,17 @@ use arc_swap::ArcSwap;
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post, put};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use self::events::SeenIds;
+use self::forward::Peers;
 use self::problem::Problem;
 use self::replay::Deliveries;
 use crate::config::Server;
-use crate::controller::Pools;
+use crate::controller::Registry;
 
 /// The settings in force. After a `store`, the next request meets the new `auth`, and the next
 /// connection the new certificate and time-out. `max_connections` is read once.
@@ -41,7 +44,8 @@ pub type Settings = Arc<ArcSwap<Server>>;
 
 /// What every handler can reach.
 struct Api {
-    pools: Arc<Pools>,
+    pools: Arc<Registry>,
+    peers: Peers,
     settings: Settings,
     seen: SeenIds,
     deliveries: Deliveries,
@@ -53,18 +57,19 @@ type Shared = State<Arc<Api>>;
 /// Serves until `closing` is cancelled and the requests under way have been answered.
 pub async fn serve(
     listener: TcpListener,
-    pools: Arc<Pools>,
+    pools: Arc<Registry>,
     settings: Settings,
     closing: CancellationToken,
 ) {
     let api = Arc::new(Api {
         pools,
+        peers: Peers::default(),
         settings: settings.clone(),
         seen: SeenIds::new(),
         deliveries: Deliveries::new(),
         closing: closing.clone(),
     });
-    let router = Router::new()
+    let mut router = Router::new()
         .route("/v1/events", post(events::post))
         .route("/v1/pools", get(pools::list))
         .route("/v1/pools/{pool}", get(pools::show))
@@ -97,9 +102,11 @@ pub async fn serve(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "this route takes other methods; see the Allow header",
             )
-        })
-        .with_state(api);
-    server::run(listener, router, settings, closing).await;
+        });
+    if api.pools.view.is_some() {
+        router = router.route_layer(from_fn_with_state(api.clone(), forward::to_owner));
+    }
+    server::run(listener, router.with_state(api), settings, closing).await;
 }
 
 /// A degraded pool does not make Muster unready: its events must still be taken.

@@ -8,14 +8,17 @@ use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use serde::Serialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::auth::Operator;
+use super::forward::{self, Forwarded};
 use super::{Api, Problem, Shared};
 use crate::controller::PoolHandle;
 use crate::policy::{Inputs, Layers, Limit, Model, Reply, Request, Time, WorkerReport, Workers};
 use crate::sim::Price;
 use crate::sources::Backlog;
-use crate::store::{Explained, Record};
+use crate::store::Explained;
 use crate::text;
 
 const DEFAULT_PAGE: u64 = 100;
@@ -33,8 +36,9 @@ impl FromRequestParts<Arc<Api>> for Named {
             .ok()
             .and_then(|Path(mut path)| path.remove("pool"))
             .unwrap_or_default();
-        api.pools.named(&name).cloned().map(Self).ok_or_else(|| {
-            let names: Vec<_> = api.pools.iter().map(|pool| pool.name.as_str()).collect();
+        let pools = api.pools.current();
+        pools.named(&name).cloned().map(Self).ok_or_else(|| {
+            let names: Vec<_> = pools.iter().map(|pool| pool.name.as_str()).collect();
             let fault = format!(
                 "is `{}`, which does not exist; {}",
                 text::excerpt(&name),
@@ -64,6 +68,9 @@ pub struct PoolStatus {
     spend: Spend,
     #[serde(rename = "override")]
     overridden: Option<OverrideStatus>,
+    /// The URL of the replica that owns it, where there can be several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replica: Option<String>,
     /// The workers that are known by name. Only the status of a single pool has it.
     #[serde(skip_serializing_if = "Option::is_none")]
     worker_list: Option<Vec<WorkerReport>>,
@@ -118,42 +125,73 @@ impl PoolStatus {
                 worker_hour_price,
                 estimate: worker_seconds / 3600.0 * worker_hour_price,
             },
+            replica: None,
             worker_list: None,
         }
+    }
+
+    fn with_replica(mut self, api: &Api) -> Self {
+        let view = api.pools.view();
+        self.replica = view.and_then(|view| Some(view.owner(&self.name)?.1.url.clone()));
+        self
     }
 }
 
 #[derive(Serialize)]
 pub struct PoolList {
-    pools: Vec<PoolStatus>,
+    pools: Vec<Listed>,
 }
 
-pub async fn list(_: Operator, State(api): Shared) -> Json<PoolList> {
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Listed {
+    Own(Box<PoolStatus>),
+    /// As another replica gave it.
+    Relayed(Box<RawValue>),
+}
+
+/// Another replica is told only of the pools that run here.
+pub async fn list(
+    _: Operator,
+    State(api): Shared,
+    Forwarded(forwarded): Forwarded,
+) -> Json<PoolList> {
+    let mut relayed = match forwarded {
+        true => HashMap::new(),
+        false => forward::statuses(&api).await,
+    };
+    let pools = api.pools.current();
+    let pools = pools.iter().filter(|pool| !forwarded || pool.is_here());
+    let pools = pools.map(|pool| match relayed.remove(&pool.name) {
+        Some(status) => Listed::Relayed(status),
+        None => Listed::Own(Box::new(PoolStatus::of(pool).with_replica(&api))),
+    });
     Json(PoolList {
-        pools: api.pools.iter().map(|pool| PoolStatus::of(pool)).collect(),
+        pools: pools.collect(),
     })
 }
 
-pub async fn show(_: Operator, Named(pool): Named) -> Json<PoolStatus> {
+pub async fn show(_: Operator, State(api): Shared, Named(pool): Named) -> Json<PoolStatus> {
     let worker_list = match pool.ask(Request::Workers).await {
         Some(Reply::Workers(list)) => Some(list),
         _ => None,
     };
     Json(PoolStatus {
         worker_list,
-        ..PoolStatus::of(&pool)
+        ..PoolStatus::of(&pool).with_replica(&api)
     })
 }
 
 #[derive(Serialize)]
 pub struct DecisionPage {
-    decisions: Vec<Record>,
+    decisions: Vec<Value>,
     /// The `before` of the next page, if there is one.
     next: Option<u64>,
 }
 
 pub async fn decisions(
     _: Operator,
+    State(api): Shared,
     Named(pool): Named,
     Query(query): Query<HashMap<String, String>>,
 ) -> Result<Json<DecisionPage>, Problem> {
@@ -165,10 +203,14 @@ pub async fn decisions(
         })
     };
     let limit = number("limit", DEFAULT_PAGE, MAX_PAGE)? as usize;
-    let mut decisions = pool
+    let before = number("before", u64::MAX, u64::MAX)?;
+    let database = api.pools.database.as_deref();
+    let page = pool
         .history
-        .page(number("before", u64::MAX, u64::MAX)?, limit + 1);
-    let next = (decisions.len() > limit).then(|| decisions[limit - 1].id);
+        .whole_page(database, &pool.name, before, limit + 1);
+    let mut decisions = page.await?;
+    let last = decisions.get(limit - 1).filter(|_| decisions.len() > limit);
+    let next = last.and_then(|last| last["id"].as_u64());
     decisions.truncate(limit);
     Ok(Json(DecisionPage { decisions, next }))
 }

@@ -4,6 +4,8 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
+use crate::store::StoreError;
+
 /// An error as RFC 9457 has it, with the field at fault.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Problem {
@@ -50,6 +52,12 @@ impl Problem {
 
     pub fn detail(&self) -> &str {
         &self.detail
+    }
+}
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        Self::overloaded(&error.to_string())
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Deliveries {
 /// One attempt at an id. Others wait until it is dropped, and may try again unless it was taken.
 pub struct Delivery {
     pub is_repeat: bool,
+    pub id: Vec<u8>,
     key: Key,
     sent: u64,
     _turn: OwnedMutexGuard<()>,
@@ -87,6 +88,7 @@ impl Deliveries {
         }
         Ok(Delivery {
             is_repeat,
+            id: id.into(),
             key,
             sent,
             _turn: turn,

@@ -45,10 +45,10 @@ struct Gate {
 
 /// A warning that clients can cause, and that is therefore logged at most once a minute.
 #[derive(Default)]
-struct Seldom(Mutex<Option<Instant>>);
+pub struct Seldom(Mutex<Option<Instant>>);
 
 impl Seldom {
-    fn warn(&self, message: impl std::fmt::Display) {
+    pub fn warn(&self, message: impl std::fmt::Display) {
         let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if last.is_none_or(|at| at.elapsed() >= Duration::from_secs(60)) {
             *last = Some(Instant::now());

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
-use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use tokio::sync::{Mutex, mpsc, oneshot};
 
 use super::file::StateFile;
 use super::inbox::{Deposit, Totals};
 use super::link::{Link, Location, Result, StoreError, Target, failed};
 use super::pools::{self, Save, Stored};
 use super::schema;
+use super::trouble::Trouble;
 use super::writer::{Job, Writer};
 
 /// Writes that may wait for the writer. Beyond it a pool waits its turn, and an event is refused.
@@ -25,8 +26,8 @@ pub struct Database {
     pub id: String,
     pub(super) target: Target,
     jobs: mpsc::Sender<Job>,
-    reader: Arc<Mutex<Link>>,
-    trouble: watch::Receiver<Option<StoreError>>,
+    pub(super) reader: Arc<Mutex<Link>>,
+    pub trouble: Arc<Trouble>,
 }
 
 fn too_slow() -> StoreError {
@@ -51,13 +52,13 @@ impl Database {
             id = format!("{id}-{}", file.inode());
         }
         let (jobs, queue) = mpsc::channel(MAX_QUEUED);
-        let (report, trouble) = watch::channel(None);
+        let trouble = Arc::<Trouble>::default();
         let writer = Writer {
             link,
             channel: file.is_none().then(|| channel(&id)),
             file,
             arrivals,
-            trouble: report,
+            trouble: trouble.clone(),
         };
         tokio::spawn(writer.run(queue));
         Ok(Some(Self {
@@ -74,14 +75,9 @@ impl Database {
         !matches!(self.target, Target::File(_))
     }
 
-    /// Why the latest write failed, if it did.
-    pub fn trouble(&self) -> Option<StoreError> {
-        self.trouble.borrow().clone()
-    }
-
-    pub async fn save(&self, save: Save) -> Result<()> {
+    pub async fn save(&self, save: Arc<Save>) -> Result<()> {
         let (answer, answered) = oneshot::channel();
-        let _ = self.jobs.send(Job::Save(Box::new(save), answer)).await;
+        let _ = self.jobs.send(Job::Save(save, answer)).await;
         answered.await.unwrap_or_else(|_| Err(too_slow()))
     }
 
@@ -91,7 +87,7 @@ impl Database {
         let _ = self.jobs.try_send(Job::Deposit(events, answer));
         match tokio::time::timeout(REQUEST_TIMEOUT, answered).await {
             Ok(Ok(result)) => result,
-            _ => Err(self.trouble().unwrap_or_else(too_slow)),
+            _ => Err(self.trouble.latest().unwrap_or_else(too_slow)),
         }
     }
 
@@ -117,9 +113,8 @@ impl Database {
     /// Finishes the writes that are queued, and folds SQLite's log into the file.
     pub async fn close(&self) {
         self.reader.lock().await.close().await;
-        let (closing, closed) = oneshot::channel();
-        let _ = self.jobs.send(Job::Close(closing)).await;
-        let _ = closed.await;
+        let _ = self.jobs.send(Job::Close).await;
+        self.jobs.closed().await;
     }
 }
 

@@ -55,6 +55,8 @@ impl Server {
     pub(super) async fn listen(&self, channel: &str) -> sqlx::Result<PgListener> {
         let pool = PgPoolOptions::new()
             .max_connections(1)
+            // The pauses between its attempts grow to a fifth of this.
+            .acquire_timeout(ANSWER_TIMEOUT / 2)
             .max_lifetime(None)
             .idle_timeout(None)
             .connect_lazy_with((*self.options).clone());

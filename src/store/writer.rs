@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -12,6 +12,7 @@ use super::file::StateFile;
 use super::inbox::{self, Deposit, Totals};
 use super::link::{Link, Param, Result, StoreError};
 use super::pools::{self, Save};
+use super::trouble::Trouble;
 
 const MOST_IN_A_COMMIT: usize = 256;
 const UPKEEP_EVERY: Duration = Duration::from_secs(1);
@@ -20,10 +21,11 @@ const PRUNE_ROUNDS: u32 = 30;
 const PRUNE_IDS: usize = 10_000;
 
 pub enum Job {
-    Save(Box<Save>, oneshot::Sender<Result<()>>),
+    Save(Arc<Save>, oneshot::Sender<Result<()>>),
     /// Answered with the number of repeats.
     Deposit(Vec<Deposit>, oneshot::Sender<Result<usize>>),
-    Close(oneshot::Sender<()>),
+    /// The writer ends, and with it its queue.
+    Close,
 }
 
 pub struct Writer {
@@ -32,7 +34,7 @@ pub struct Writer {
     /// Where other replicas listen.
     pub channel: Option<String>,
     pub arrivals: Arrivals,
-    pub trouble: watch::Sender<Option<StoreError>>,
+    pub trouble: Arc<Trouble>,
 }
 
 #[derive(Default)]
@@ -52,17 +54,17 @@ impl Writer {
         loop {
             tokio::select! {
                 count = jobs.recv_many(&mut batch, MOST_IN_A_COMMIT) => {
-                    let closers: Vec<_> = batch.extract_if(.., |job| matches!(job, Job::Close(_))).collect();
+                    let is_last = count == 0 || batch.iter().any(|job| matches!(job, Job::Close));
                     new_ids += self.commit(&mut batch).await;
                     unflushed = true;
-                    if count == 0 || !closers.is_empty() {
+                    if is_last {
                         self.link.close().await;
                         return;
                     }
                 }
                 _ = upkeep.tick() => {
                     rounds += 1;
-                    if self.trouble.borrow().is_some() {
+                    if self.trouble.latest().is_some() {
                         self.try_to_recover().await;
                     }
                     if let Some(file) = self.file.clone()
@@ -83,13 +85,17 @@ impl Writer {
     /// Writes and answers a batch. Returns how many ids it held.
     async fn commit(&mut self, batch: &mut Vec<Job>) -> usize {
         // A sender that has given up was not told 202, and will send its events again.
-        batch.retain(|job| !matches!(job, Job::Deposit(_, answer) if answer.is_closed()));
+        batch.retain(|job| match job {
+            Job::Save(..) => true,
+            Job::Deposit(_, answer) => !answer.is_closed(),
+            Job::Close => false,
+        });
         if batch.is_empty() {
             return 0;
         }
         let result = self.write(batch).await;
         let failure = result.as_ref().err().cloned();
-        self.report(failure.clone());
+        self.trouble.report(failure.clone());
         let written = result.unwrap_or_default();
         for (pool, totals) in written.totals {
             (self.arrivals)(&pool, totals);
@@ -107,7 +113,7 @@ impl Writer {
                     ids += events.iter().filter(|event| event.id.is_some()).count();
                     let _ = answer.send(repeats.next().ok_or_else(|| refusal.clone()));
                 }
-                Job::Close(_) => {}
+                Job::Close => {}
             }
         }
         ids
@@ -119,7 +125,7 @@ impl Writer {
             match job {
                 Job::Deposit(events, _) => requests.push(&events[..]),
                 Job::Save(save, _) => saves.push(save),
-                Job::Close(_) => {}
+                Job::Close => {}
             }
         }
         self.link.begin().await?;
@@ -150,18 +156,6 @@ impl Writer {
         }
         let probe = "UPDATE muster_meta SET epoch = epoch + 1";
         let result = self.link.run(probe, &[]).await;
-        self.report(result.err());
-    }
-
-    fn report(&self, failure: Option<StoreError>) {
-        self.trouble.send_if_modified(|trouble| {
-            match (&*trouble, &failure) {
-                (None, Some(error)) => tracing::error!("{error}"),
-                (Some(_), None) => tracing::info!("the state can be written again"),
-                _ => return false,
-            }
-            *trouble = failure;
-            true
-        });
+        self.trouble.report(result.err());
     }
 }

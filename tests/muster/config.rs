@@ -154,7 +154,7 @@ async fn a_mistake_is_given_with_its_line_its_key_and_its_mend() {
             "set `token`",
         ),
         (
-            on_top("state = \"muster.db\""),
+            on_top("state = \"mysql://u:hunter2@db/muster\""),
             ":2: state",
             "use \"memory\"",
         ),

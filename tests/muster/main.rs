@@ -8,8 +8,10 @@ mod config;
 #[cfg(feature = "lambda")]
 mod lambda;
 mod real;
+mod reload;
 mod scaling;
 mod security;
 mod simulate;
+mod state;
 mod support;
 mod traces;

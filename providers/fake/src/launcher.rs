@@ -22,7 +22,7 @@ impl Launcher for Fake {
 
     /// The limit is not stated, so that a pool has to learn it as it would a real one.
     async fn limits(&self) -> Result<Limits, ProviderError> {
-        Ok(Limits::new(Some(self.config.lifetime), None))
+        Ok(Limits::new(Some(self.config().lifetime), None))
     }
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
@@ -37,7 +37,7 @@ impl Launcher for Fake {
         .await?;
         launch.sent();
         let _listed = Listed(self, &launch.worker);
-        let limit = self.config.startup.saturating_add(self.config.lifetime);
+        let limit = self.config().startup.saturating_add(self.config().lifetime);
         stop.run_until_cancelled(timeout(limit, self.life())).await;
         Ok(Exit::Finished)
     }

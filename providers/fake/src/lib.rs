@@ -62,7 +62,7 @@ pub trait Work: Send + Sync {
 
 /// The fake provider.
 pub struct Fake {
-    config: Config,
+    config: Mutex<Config>,
     work: Option<Arc<dyn Work>>,
     state: Mutex<State>,
     fault_changed: Notify,
@@ -101,7 +101,7 @@ impl Fake {
     /// A fake whose workers do nothing.
     pub fn new(config: Config) -> Self {
         Self {
-            config,
+            config: Mutex::new(config),
             work: None,
             state: Mutex::default(),
             fault_changed: Notify::new(),
@@ -114,6 +114,31 @@ impl Fake {
             work: Some(work),
             ..self
         }
+    }
+
+    /// Applies to the workers that start from now on.
+    pub fn reconfigure(&self, config: Config) {
+        *self.config.lock().unwrap_or_else(PoisonError::into_inner) = config;
+    }
+
+    /// The ids of the workers that are starting or ready, oldest first.
+    pub fn workers(&self) -> Vec<String> {
+        let state = self.state();
+        state
+            .workers
+            .iter()
+            .map(|worker| worker.id.clone())
+            .collect()
+    }
+
+    /// Makes these a fleet's workers, all ready, as if they had run on while Muster was away.
+    pub fn resume(&self, workers: Vec<String>) {
+        let ready = |id| Worker {
+            id,
+            ready_at: Instant::now(),
+            stop: CancellationToken::new(),
+        };
+        self.state().workers = workers.into_iter().map(ready).collect();
     }
 
     /// Applies `fault` to the next `calls` launches or resizes, or with `None` to all of them.
@@ -135,6 +160,11 @@ impl Fake {
     /// How many workers are starting or ready.
     pub fn running(&self) -> u32 {
         self.state().workers.len() as u32
+    }
+
+    fn config(&self) -> Config {
+        let config = self.config.lock();
+        config.unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -185,7 +215,7 @@ impl Fake {
     }
 
     fn has_room_for(&self, workers: usize) -> bool {
-        self.config
+        self.config()
             .limit
             .is_none_or(|limit| workers <= limit as usize)
     }
@@ -193,14 +223,14 @@ impl Fake {
     fn new_worker(&self, id: String, stop: CancellationToken) -> Worker {
         Worker {
             id,
-            ready_at: Instant::now() + self.config.startup,
+            ready_at: Instant::now() + self.config().startup,
             stop,
         }
     }
 
     /// A worker's life: its start-up, and then its work, which never ends if there is none.
     fn life(&self) -> impl Future<Output = ()> + Send + 'static {
-        let (startup, work) = (self.config.startup, self.work.clone());
+        let (startup, work) = (self.config().startup, self.work.clone());
         async move {
             sleep(startup).await;
             match work {

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use aws_sdk_lambda::Client;
+use aws_sdk_lambda::config::interceptors::BeforeTransmitInterceptorContextRef;
+use aws_sdk_lambda::config::{ConfigBag, Intercept, RuntimeComponents};
+use aws_sdk_lambda::error::BoxError;
 use aws_sdk_lambda::operation::invoke::builders::InvokeFluentBuilder;
 use aws_sdk_lambda::primitives::Blob;
 use aws_sdk_lambda::types::InvocationType;
@@ -89,6 +92,26 @@ impl Lambda {
     }
 }
 
+/// Says that a launch is leaving once it has been signed, as fetching credentials can take long.
+#[derive(Debug)]
+struct Leaving(Launch);
+
+impl Intercept for Leaving {
+    fn name(&self) -> &'static str {
+        "Leaving"
+    }
+
+    fn read_before_transmit(
+        &self,
+        _: &BeforeTransmitInterceptorContextRef<'_>,
+        _: &RuntimeComponents,
+        _: &mut ConfigBag,
+    ) -> Result<(), BoxError> {
+        self.0.sent();
+        Ok(())
+    }
+}
+
 #[async_trait]
 impl Launcher for Lambda {
     async fn probe(&self) -> Result<Probe, ProviderError> {
@@ -125,6 +148,8 @@ impl Launcher for Lambda {
         };
         let invoke = self.invoke(kind).await?.payload(self.payload(&launch));
         let answer = invoke
+            .customize()
+            .interceptor(Leaving(launch))
             .send()
             .await
             .map_err(|error| classify::launch(&error, &self.function))?;

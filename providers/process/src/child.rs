@@ -1,7 +1,7 @@
 //! One worker's process group, from its start until none of it is left.
 
 use std::io;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use muster_provider::{ErrorClass, Exit, ProviderError};
@@ -12,13 +12,35 @@ use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::Config;
+use crate::{Config, Survivor};
 
 /// Only the leader's end can be waited for. The rest of its group is looked for this often.
 const LOOK_EVERY: Duration = Duration::from_millis(20);
+/// The end of a leader that is not a child is looked for this often.
+const WATCH_EVERY: Duration = Duration::from_millis(100);
+
+enum Leader {
+    Own(tokio::process::Child),
+    Adopted(Survivor),
+}
+
+impl Leader {
+    /// Only a parent learns how a process ended, so an adopted one is taken to have ended well.
+    async fn wait(&mut self) -> io::Result<ExitStatus> {
+        match self {
+            Self::Own(child) => child.wait().await,
+            Self::Adopted(survivor) => {
+                while survivor.leader_runs() {
+                    sleep(WATCH_EVERY).await;
+                }
+                Ok(ExitStatus::default())
+            }
+        }
+    }
+}
 
 pub struct Child {
-    leader: tokio::process::Child,
+    leader: Leader,
     /// `None` once the group is known to be empty, as its number may then be given to another.
     group: Option<Pid>,
 }
@@ -39,6 +61,7 @@ pub fn spawn(config: &Config, pool: &str, worker: &str, port: u16) -> Result<Chi
         .envs(urls)
         .envs(&config.env)
         .env("MUSTER_PORT", port.to_string())
+        .env("MUSTER_STATE", &config.mark)
         .env("MUSTER_POOL", pool)
         .env("MUSTER_WORKER", worker)
         .stdin(Stdio::null())
@@ -49,7 +72,17 @@ pub fn spawn(config: &Config, pool: &str, worker: &str, port: u16) -> Result<Chi
         .id()
         .and_then(|id| i32::try_from(id).ok())
         .map(Pid::from_raw);
-    Ok(Child { leader, group })
+    Ok(Child {
+        leader: Leader::Own(leader),
+        group,
+    })
+}
+
+pub fn adopt(survivor: Survivor) -> Child {
+    Child {
+        group: Some(Pid::from_raw(survivor.group)),
+        leader: Leader::Adopted(survivor),
+    }
 }
 
 fn refusal(program: &str, error: &io::Error) -> ProviderError {
@@ -79,10 +112,16 @@ impl Child {
     pub async fn supervise(
         mut self,
         stop: &CancellationToken,
+        disowned: &CancellationToken,
         lifetime: Option<Duration>,
         grace: Duration,
     ) -> (Exit, bool) {
         let ended = tokio::select! {
+            biased;
+            () = disowned.cancelled() => {
+                self.group = None;
+                return (Exit::Detached, true);
+            }
             status = self.leader.wait() => Some(status),
             () = stop.cancelled() => None,
             () = sleep(lifetime.unwrap_or_default()), if lifetime.is_some() => None,
@@ -117,6 +156,11 @@ impl Child {
 
     /// Signals the group, and returns whether any of it is left.
     fn signal(&mut self, signal: Option<Signal>) -> bool {
+        if let (Some(_), Leader::Adopted(survivor)) = (self.group, &self.leader)
+            && !survivor.group_runs()
+        {
+            self.group = None;
+        }
         self.group = self.group.filter(|&group| killpg(group, signal).is_ok());
         self.group.is_some()
     }

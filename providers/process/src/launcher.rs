@@ -1,7 +1,7 @@
 use async_trait::async_trait;
 use muster_provider::{ErrorClass, Exit, Launch, Launcher, Limits, Probe, ProviderError};
 
-use crate::Process;
+use crate::{Process, lock};
 
 #[async_trait]
 impl Launcher for Process {
@@ -10,15 +10,21 @@ impl Launcher for Process {
     }
 
     async fn limits(&self) -> Result<Limits, ProviderError> {
-        Ok(Limits::new(self.config.lifetime, None))
+        Ok(Limits::new(self.config().lifetime, None))
     }
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
-        let supervisor = self.start(launch.worker.clone(), self.config.lifetime)?;
+        let supervisor = self.start(launch.worker.clone(), self.config().lifetime)?;
         launch.sent();
         supervisor
             .await
             .map_err(|error| ProviderError::new(ErrorClass::OutcomeUnknown, error.to_string()))
+    }
+
+    async fn adopt(&self, worker: &str) -> Option<Exit> {
+        let ended = lock(&self.state).find(worker)?.ended.clone();
+        ended.cancelled().await;
+        Some(Exit::Finished)
     }
 
     async fn stop(&self, worker: &str) {

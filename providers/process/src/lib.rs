@@ -6,6 +6,7 @@
 mod child;
 mod fleet;
 mod launcher;
+mod survivor;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -18,6 +19,8 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+pub use self::survivor::Survivor;
 
 /// A worker that ends unasked within this of its start is failing, not just gone.
 const INFANCY: Duration = Duration::from_secs(5);
@@ -36,6 +39,8 @@ pub struct Config {
     pub lifetime: Option<Duration>,
     /// Muster's own URL. With it, each worker is told where to send heartbeats.
     pub report_to: Option<String>,
+    /// Given to each worker, so that [`Survivor::find`] can tell it from those of any other Muster.
+    pub mark: String,
 }
 
 impl Config {
@@ -47,6 +52,7 @@ impl Config {
             grace: Duration::from_secs(10),
             lifetime: None,
             report_to: None,
+            mark: String::new(),
         }
     }
 
@@ -68,7 +74,7 @@ impl fmt::Debug for Config {
 #[derive(Debug)]
 pub struct Process {
     pool: String,
-    config: Config,
+    config: Mutex<Arc<Config>>,
     state: Arc<Mutex<State>>,
     closing: CancellationToken,
     supervisors: TaskTracker,
@@ -87,9 +93,15 @@ struct Running {
     id: String,
     port: u16,
     stop: CancellationToken,
+    disowned: CancellationToken,
+    ended: CancellationToken,
 }
 
 impl State {
+    fn find(&self, id: &str) -> Option<&Running> {
+        self.workers.iter().find(|worker| worker.id == id)
+    }
+
     fn wanted(&self) -> impl Iterator<Item = &Running> {
         self.workers
             .iter()
@@ -110,7 +122,7 @@ impl State {
     }
 }
 
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
     state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -119,11 +131,52 @@ impl Process {
     pub fn new(pool: impl Into<String>, config: Config) -> Self {
         Self {
             pool: pool.into(),
-            config,
+            config: Mutex::new(Arc::new(config)),
             state: Arc::default(),
             closing: CancellationToken::new(),
             supervisors: TaskTracker::new(),
         }
+    }
+
+    /// Applies to the workers that start from now on.
+    pub fn reconfigure(&self, config: Config) {
+        *lock(&self.config) = Arc::new(config);
+    }
+
+    /// Counts, watches and stops `survivor` like a worker that this provider started.
+    pub fn take_in(&self, survivor: Survivor) {
+        if lock(&self.state).find(&survivor.worker).is_none() {
+            let lifetime = self.config().lifetime;
+            let left = lifetime.map(|lifetime| lifetime.saturating_sub(survivor.age()));
+            let (worker, port) = (survivor.worker.clone(), survivor.port);
+            self.supervise(worker, port, child::adopt(survivor), left, None);
+        }
+    }
+
+    /// Lets its workers run on unwatched, for another process on this machine to take in.
+    pub fn disown(&self) {
+        let workers = std::mem::take(&mut lock(&self.state).workers);
+        workers.iter().for_each(|worker| worker.disowned.cancel());
+    }
+
+    /// Stops its workers. Unlike after a shutdown, it can start more.
+    pub fn dismiss(&self) {
+        let state = lock(&self.state);
+        state.workers.iter().for_each(|worker| worker.stop.cancel());
+    }
+
+    /// The ids of the workers that run, oldest first.
+    pub fn workers(&self) -> Vec<String> {
+        let state = lock(&self.state);
+        state
+            .workers
+            .iter()
+            .map(|worker| worker.id.clone())
+            .collect()
+    }
+
+    fn config(&self) -> Arc<Config> {
+        lock(&self.config).clone()
     }
 
     /// Starts a worker under a task of its own, which sees it out even if the caller goes away.
@@ -144,32 +197,49 @@ impl Process {
                 format!("there is no free port for a worker: {error}"),
             )
         })?;
-        let child = child::spawn(&self.config, &self.pool, &worker, port)?;
+        let child = child::spawn(&self.config(), &self.pool, &worker, port)?;
+        Ok(self.supervise(worker, port, child, lifetime, Some(Instant::now())))
+    }
+
+    fn supervise(
+        &self,
+        worker: String,
+        port: u16,
+        child: child::Child,
+        lifetime: Option<Duration>,
+        began: Option<Instant>,
+    ) -> JoinHandle<Exit> {
+        let (disowned, ended) = (CancellationToken::new(), CancellationToken::new());
         let stop = self.closing.child_token();
         lock(&self.state).workers.push(Running {
-            id: worker.clone(),
+            id: worker,
             port,
             stop: stop.clone(),
+            disowned: disowned.clone(),
+            ended: ended.clone(),
         });
-        let (state, grace, began) = (self.state.clone(), self.config.grace, Instant::now());
-        Ok(self.supervisors.spawn(async move {
-            let (exit, asked) = child.supervise(&stop, lifetime, grace).await;
+        let (state, grace) = (self.state.clone(), self.config().grace);
+        self.supervisors.spawn(async move {
+            let (exit, asked) = child.supervise(&stop, &disowned, lifetime, grace).await;
+            ended.cancel();
             let mut state = lock(&state);
-            state.workers.retain(|running| running.id != worker);
-            if !asked && began.elapsed() < INFANCY {
+            state
+                .workers
+                .retain(|running| !running.ended.is_cancelled());
+            if !asked && began.is_some_and(|began| began.elapsed() < INFANCY) {
                 state.failure = Some(match &exit {
                     Exit::Crashed(how) => how.clone(),
                     _ => "the worker left at once; a fleet's worker must run until SIGTERM".into(),
                 });
             }
             exit
-        }))
+        })
     }
 
     fn find_program(&self) -> Result<Probe, ProviderError> {
-        let program = self.config.program();
-        let path = self
-            .config
+        let config = self.config();
+        let program = config.program();
+        let path = config
             .env
             .get("PATH")
             .map(Into::into)
@@ -184,11 +254,7 @@ impl Process {
     }
 
     fn stop_one(&self, id: &str) {
-        if let Some(worker) = lock(&self.state)
-            .workers
-            .iter()
-            .find(|worker| worker.id == id)
-        {
+        if let Some(worker) = lock(&self.state).find(id) {
             worker.stop.cancel();
         }
     }

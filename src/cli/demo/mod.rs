@@ -17,7 +17,7 @@ use super::{Common, say, service};
 use crate::config::{Config, PoolConfig, ProviderConfig};
 use crate::controller::{Pool, Pools};
 use crate::policy::Model;
-use crate::providers::Provider;
+use crate::providers::{Local, Provider};
 use crate::sources::{Connections, Polled};
 use crate::store::Call;
 
@@ -116,11 +116,11 @@ fn wire(mut config: PoolConfig) -> (Pool, Line) {
         queue,
     };
     (
-        Pool {
+        Pool::of(
             config,
-            provider: Provider::either(model, fake.clone()),
-            fake: Some(fake),
-        },
+            Provider::either(model, fake.clone()),
+            Some(Local::Fake(fake)),
+        ),
         line,
     )
 }

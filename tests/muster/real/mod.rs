@@ -4,6 +4,8 @@
 mod bullmq;
 #[cfg(feature = "redis")]
 mod celery;
+#[cfg(feature = "redis")]
+mod crashes;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
 #[cfg(feature = "nats")]
@@ -18,6 +20,8 @@ mod rabbitmq;
 mod redis_list;
 #[cfg(feature = "redis")]
 mod redis_stream;
+#[cfg(all(feature = "postgres", feature = "cloud-run"))]
+mod replicas;
 #[cfg(feature = "redis")]
 mod rq;
 mod servers;

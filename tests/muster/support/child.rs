@@ -33,6 +33,10 @@ impl Child {
         String::from_utf8_lossy(&std::fs::read(self.output.path()).unwrap()).into_owned()
     }
 
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         if self.process.try_wait().unwrap().is_none() {
             kill(Pid::from_raw(self.process.id() as i32), signal).unwrap();

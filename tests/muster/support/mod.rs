@@ -3,6 +3,8 @@
 mod backlog;
 mod child;
 mod muster;
+mod restart;
+mod sqlite;
 
 use std::fmt::Debug;
 use std::time::Duration;
@@ -10,6 +12,8 @@ use std::time::Duration;
 pub use self::backlog::BacklogServer;
 pub use self::child::Child;
 pub use self::muster::{Muster, run, run_with_config};
+pub use self::restart::{is_running, workers_in};
+pub use self::sqlite::query;
 
 /// Far longer than anything should take, so that only what never happens meets it.
 pub const PATIENCE: Duration = Duration::from_secs(90);

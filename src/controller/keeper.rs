@@ -1,0 +1,184 @@
+//! Saves one pool, and holds back what may not happen until it has been saved.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+
+use super::PoolHandle;
+use crate::policy::{Action, Events, Override, Saved, Time};
+use crate::store::{Database, Save, StoreError, Stored, Tenure, Totals};
+
+/// All that is stored of a pool but its history. Like [`Saved`], it may only gain fields.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Snapshot {
+    pub platform: String,
+    pub policy: Saved,
+    /// The gist of the last recorded decision, so that a restart does not record it again.
+    pub recorded: serde_json::Value,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub fake_workers: Vec<String>,
+}
+
+impl Snapshot {
+    pub fn read(pool: &str, stored: &Stored) -> Option<Self> {
+        let unreadable = |error: &serde_json::Error| tracing::error!(%pool, "the stored state is damaged, so the pool starts afresh: {error}");
+        serde_json::from_str(stored.snapshot.as_ref()?)
+            .inspect_err(unreadable)
+            .ok()
+    }
+}
+
+/// An action, and the decision that asked for it.
+pub type Held = Vec<(Action, Option<u64>)>;
+
+pub struct Keeper {
+    pub database: Arc<Database>,
+    pub tenure: Option<Arc<Tenure>>,
+    token: u64,
+    taken: Totals,
+    /// The override as of the last save that succeeded.
+    pub overridden: Option<Override>,
+    /// Waits for the next save.
+    held: Held,
+    due: Time,
+    under_way: Option<Box<UnderWay>>,
+}
+
+struct UnderWay {
+    save: Arc<Save>,
+    written: BoxFuture<'static, Result<(), StoreError>>,
+    overridden: Option<Override>,
+    held: Held,
+}
+
+impl Keeper {
+    pub fn new(database: Arc<Database>, tenure: Option<Arc<Tenure>>, stored: &Stored) -> Self {
+        Self {
+            database,
+            tenure,
+            token: stored.token,
+            taken: stored.taken,
+            overridden: None,
+            held: Vec::new(),
+            due: Time::NEVER,
+            under_way: None,
+        }
+    }
+
+    pub fn may_act(&self) -> bool {
+        self.tenure.as_ref().is_none_or(|tenure| tenure.holds())
+    }
+
+    /// The stored events that the pool has not taken in yet.
+    pub fn take_events(&mut self, received: Totals) -> Events {
+        self.taken.advance(received)
+    }
+
+    pub fn save_by(&mut self, at: Time) {
+        self.due = self.due.min(at);
+    }
+
+    pub fn hold(&mut self, action: Action, decision: Option<u64>) {
+        self.held.push((action, decision));
+        self.due = Time::ORIGIN;
+    }
+
+    /// When to begin the next save. One follows another, so a busy pool saves no faster than it can.
+    pub fn deadline(&self) -> Time {
+        self.under_way.as_ref().map_or(self.due, |_| Time::NEVER)
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.due == Time::NEVER && self.under_way.is_none()
+    }
+
+    pub fn begin(&mut self, handle: &PoolHandle, snapshot: &Snapshot) {
+        let save = Arc::new(Save {
+            pool: handle.name.clone(),
+            token: self.token,
+            snapshot: serde_json::to_string(snapshot).unwrap_or_default(),
+            taken: self.taken,
+            journal: handle.history.journal(),
+        });
+        let (database, copy) = (self.database.clone(), save.clone());
+        self.due = Time::NEVER;
+        self.under_way = Some(Box::new(UnderWay {
+            save,
+            written: async move { database.save(copy).await }.boxed(),
+            overridden: snapshot.policy.overridden(),
+            held: std::mem::take(&mut self.held),
+        }));
+    }
+
+    /// Waits for the save that is under way, and gives what it held back. Dropping this loses nothing.
+    pub async fn finished(&mut self, handle: &PoolHandle) -> (Result<(), StoreError>, Held) {
+        let Some(under_way) = &mut self.under_way else {
+            return std::future::pending().await;
+        };
+        let result = (&mut under_way.written).await;
+        if result.is_ok() {
+            handle.history.forget(&under_way.save.journal);
+            self.overridden = under_way.overridden;
+        }
+        let held = std::mem::take(&mut under_way.held);
+        self.under_way = None;
+        (result, held)
+    }
+
+    /// Stops waiting for a save, and gives all that is held back.
+    pub fn give_up(&mut self) -> Held {
+        let mut held = Vec::new();
+        if let Some(under_way) = self.under_way.take() {
+            (held, self.due) = (under_way.held, Time::ORIGIN);
+        }
+        held.append(&mut self.held);
+        held
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::store::Location;
+
+    /// Fields may have been added since, and a number may lose its last digit.
+    fn holds(new: &Value, old: &Value) -> bool {
+        match (new, old) {
+            (_, Value::Object(old)) => old.iter().all(|(key, old)| holds(&new[key], old)),
+            (Value::Array(new), Value::Array(old)) => {
+                new.len() == old.len() && new.iter().zip(old).all(|(new, old)| holds(new, old))
+            }
+            _ if old.is_f64() => (new.as_f64().unwrap() - old.as_f64().unwrap()).abs() < 1e-9,
+            _ => new == old,
+        }
+    }
+
+    /// A field that was renamed would be dropped without a word, since every field has a default.
+    #[tokio::test]
+    async fn every_field_of_a_snapshot_of_format_1_is_still_read() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = folder.path().join("muster.db");
+        std::fs::write(
+            &file,
+            include_bytes!("../../tests/muster/state/format-1.db"),
+        )
+        .unwrap();
+        let database = Database::open(&Location::File(file), Arc::new(|_, _| ())).await;
+        let pools = database
+            .unwrap()
+            .unwrap()
+            .load(&["emails", "renders"])
+            .await;
+        let [emails, renders] = pools.unwrap().try_into().ok().unwrap();
+        for (name, stored) in [emails, renders] {
+            let read = json!(Snapshot::read(&name, &stored).unwrap());
+            let written = serde_json::from_str(&stored.snapshot.unwrap()).unwrap();
+            assert!(holds(&read, &written), "{read}\n{written}");
+        }
+    }
+}

@@ -1,0 +1,362 @@
+//! One pool's loop: wait for anything, tell the strategy, decide, record, save, act.
+
+mod saving;
+
+use std::collections::HashMap;
+use std::ops::ControlFlow::{self, Continue};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, oneshot};
+
+use self::saving::{NOW_AND_THEN, SHORTLY};
+use super::calls::{Answer, Calls};
+use super::clock::Clock;
+use super::keeper::{Held, Keeper, Snapshot};
+use super::poller::{Poller, Polls};
+use super::pool::platform;
+use super::{Pool, PoolHandle, Status};
+use crate::policy::{
+    self, Action, Decision, Input, Limit, Reason, Reply, Request, Strategy, Ticket, Time, Workers,
+};
+use crate::sources::Backlog;
+use crate::store::{Call, Explained, Outcome, Record, StoreError};
+
+pub enum Order {
+    Reconfigure(Arc<Pool>, Arc<PoolHandle>),
+    /// Save and end. The sender is dropped once that is done.
+    Stop(oneshot::Sender<()>),
+}
+
+type Orders = mpsc::UnboundedReceiver<Order>;
+
+/// What a reply promises, which must be saved before it is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Wait {
+    Nothing,
+    Lease,
+    Override,
+}
+
+pub struct PoolTask {
+    pool: Arc<Pool>,
+    handle: Arc<PoolHandle>,
+    clock: Clock,
+    strategy: Box<dyn Strategy>,
+    poller: Poller,
+    calls: Calls,
+    /// `None` where the state is in memory.
+    keeper: Option<Keeper>,
+    /// Requests that have yet to be answered.
+    unanswered: HashMap<Ticket, (oneshot::Sender<Reply>, Wait)>,
+    tickets: Ticket,
+    backlog: Option<Backlog>,
+    source_trouble: Option<Arc<str>>,
+    provider_trouble: Option<Arc<str>>,
+    /// The gist of the last decision that was recorded.
+    recorded: Option<(&'static str, u32, Option<Limit>, bool)>,
+    /// The same from before a restart, until the first decision has been compared with it.
+    recorded_before: Value,
+}
+
+/// However the task ends, nobody is left waiting for it.
+impl Drop for PoolTask {
+    fn drop(&mut self) {
+        self.handle.close();
+    }
+}
+
+impl PoolTask {
+    pub fn new(
+        pool: Arc<Pool>,
+        handle: Arc<PoolHandle>,
+        clock: Clock,
+        keeper: Option<Keeper>,
+        snapshot: Option<Snapshot>,
+    ) -> Self {
+        let settings = pool.config.settings.clone();
+        let tenure = keeper.as_ref().and_then(|keeper| keeper.tenure.clone());
+        handle.open();
+        let mut task = Self {
+            calls: Calls::new(
+                &handle.name,
+                pool.provider.clone(),
+                settings.health.clone(),
+                tenure,
+            ),
+            strategy: policy::strategy(handle.model, settings, clock.now(), fastrand::u64(..)),
+            poller: Poller::new(pool.config.sources.clone(), clock),
+            clock,
+            keeper,
+            unanswered: HashMap::new(),
+            tickets: 0,
+            backlog: None,
+            source_trouble: None,
+            provider_trouble: None,
+            recorded: None,
+            recorded_before: Value::Null,
+            handle,
+            pool,
+        };
+        let has_survivors = task
+            .pool
+            .process()
+            .is_some_and(|process| !process.workers().is_empty());
+        if let Some(mut snapshot) = snapshot.or_else(|| has_survivors.then(Snapshot::default)) {
+            if let Some(fake) = task.pool.fake_fleet()
+                && snapshot.platform == platform(&task.pool.config)
+            {
+                fake.resume(std::mem::take(&mut snapshot.fake_workers));
+            }
+            if let Some(keeper) = &mut task.keeper {
+                keeper.overridden = snapshot.policy.overridden();
+            }
+            task.recorded_before = snapshot.recorded.take();
+            task.restore(snapshot);
+        }
+        task
+    }
+
+    pub async fn run(mut self: Box<Self>, mut orders: Orders) {
+        while self.turn(&mut orders).await.is_continue() {}
+    }
+
+    /// What is seldom awaited is boxed, so that it takes no room in each of many pools.
+    async fn turn(&mut self, orders: &mut Orders) -> ControlFlow<()> {
+        if self.keeper.as_ref().is_some_and(|keeper| !keeper.may_act()) {
+            Box::pin(self.sit_out(Vec::new(), orders)).await?;
+        }
+        // Whatever has come in the meantime shares this one decision.
+        while let Some(answer) = self.calls.next().now_or_never() {
+            self.note_answer(answer);
+        }
+        self.note_events();
+        self.note_requests();
+        let next = self.decide();
+        self.save_if_due();
+        let next = next.min(self.keeper.as_ref().map_or(Time::NEVER, Keeper::deadline));
+        tokio::select! {
+            () = self.handle.wait_for_events() => {}
+            answer = self.calls.next() => self.note_answer(answer),
+            polls = self.poller.next() => self.note_polls(polls),
+            (result, held) = Self::saved(&mut self.keeper, &self.handle) => {
+                Box::pin(self.note_saved(result, held, orders)).await?;
+            }
+            order = orders.recv() => Box::pin(self.obey(order)).await?,
+            () = tokio::time::sleep_until(self.clock.instant(next)) => {}
+        }
+        Continue(())
+    }
+
+    async fn saved(
+        keeper: &mut Option<Keeper>,
+        handle: &PoolHandle,
+    ) -> (Result<(), StoreError>, Held) {
+        match keeper {
+            Some(keeper) => keeper.finished(handle).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn tell(&mut self, input: Input) {
+        self.handle.meter().note_input(&input);
+        self.strategy.observe(self.clock.now(), input);
+    }
+
+    fn note_requests(&mut self) {
+        for (request, reply) in self.handle.take_requests() {
+            self.tickets += 1;
+            let wait = match request {
+                Request::Lease { .. } | Request::Release { .. } => Wait::Lease,
+                Request::Override(_) => Wait::Override,
+                _ => Wait::Nothing,
+            };
+            self.unanswered.insert(self.tickets, (reply, wait));
+            self.tell(Input::Request(self.tickets, request));
+        }
+    }
+
+    fn note_events(&mut self) {
+        let mut events = self.handle.take_events();
+        if let (Some(keeper), Some(received)) = (&mut self.keeper, self.handle.received()) {
+            let stored = keeper.take_events(received);
+            if stored.total() > 0 {
+                events = events.merged(stored);
+                self.save_within(SHORTLY);
+            }
+        }
+        if events.total() > 0 {
+            self.tell(Input::Events(events));
+        }
+    }
+
+    fn note_polls(&mut self, polls: Polls) {
+        // Events that came before the reading must be taken in before it, or they would add to it.
+        self.note_events();
+        self.tell(polls.input);
+        self.source_trouble = polls
+            .backlog
+            .as_ref()
+            .err()
+            .map(|error| error.to_string().into());
+        self.backlog = polls.backlog.ok();
+    }
+
+    fn note_answer(&mut self, answer: Answer) {
+        if matches!(answer.input, Input::Launched(..) | Input::Resized(_)) {
+            self.save_within(Duration::ZERO);
+        }
+        self.tell(answer.input);
+        if let Some(error) = &answer.error
+            && self.provider_trouble.as_deref() != Some(error)
+        {
+            tracing::warn!(pool = %self.handle.name, "{error}");
+            self.provider_trouble = Some(error.as_str().into());
+        }
+        if let Some(id) = answer.decision {
+            let outcome = answer
+                .error
+                .map_or(Outcome::Accepted, |error| Outcome::Failed { error });
+            self.handle.history.conclude(id, outcome);
+        }
+    }
+
+    /// Returns when to decide again.
+    fn decide(&mut self) -> Time {
+        let now = self.clock.now();
+        let decision = self.strategy.decide(now);
+        let reason = self.explain(&decision);
+        let id = self.record(now, &decision, &reason);
+        self.handle.meter().note_decision(now, &decision);
+        self.handle.publish(Status {
+            overridden: decision.overridden,
+            slots: self.pool.config.settings.slots,
+            inputs: decision.inputs,
+            layers: Some(decision.layers),
+            limited_by: decision.limited_by,
+            desired: decision.desired,
+            ceiling: decision.ceiling,
+            workers: decision.workers,
+            backlog: self.backlog,
+            degraded: decision.degraded,
+            reason,
+        });
+        let at_work = decision.inputs.waiting + decision.inputs.in_flight > 0;
+        if at_work || decision.desired > 0 || decision.workers != Workers::default() {
+            self.save_within(NOW_AND_THEN);
+        }
+        for action in decision.actions {
+            let must_wait = self.must_be_saved_first(&action);
+            match &mut self.keeper {
+                Some(keeper) if must_wait => keeper.hold(action, id),
+                _ => self.carry_out(action, id),
+            }
+        }
+        decision.next
+    }
+
+    fn must_be_saved_first(&self, action: &Action) -> bool {
+        match action {
+            Action::Reply(_, Reply::Refused(_)) => false,
+            Action::Reply(ticket, _) => {
+                (self.unanswered.get(ticket)).is_some_and(|(_, wait)| *wait != Wait::Nothing)
+            }
+            Action::Launch(_) | Action::Resize(_) | Action::Retire(_) => true,
+            // These must not overtake the launch that they are about.
+            Action::Stop(_) | Action::Abandon(_) => true,
+            Action::Adopt(_) | Action::ReadFleet | Action::Check { .. } | Action::Poll => false,
+        }
+    }
+
+    fn carry_out(&mut self, action: Action, decision: Option<u64>) {
+        match action {
+            Action::Poll => self.poller.hurry(),
+            // A client that has gone away leaves at most a lease, which expires.
+            Action::Reply(ticket, reply) => {
+                if let Some((client, _)) = self.unanswered.remove(&ticket) {
+                    let _ = client.send(reply);
+                }
+            }
+            action => self.calls.start(action, decision),
+        }
+    }
+
+    /// Adds the words of the source or the provider, where one of them is the cause.
+    fn explain(&mut self, decision: &Decision) -> Explained {
+        let refused = matches!(
+            decision.reason,
+            Reason::Backoff { .. } | Reason::AtCeiling { .. }
+        );
+        if !refused && !decision.degraded {
+            self.provider_trouble = None;
+        }
+        let provider = self.provider_trouble.clone();
+        let trouble = if refused {
+            provider
+        } else {
+            self.source_trouble.clone().or(provider)
+        };
+        Explained {
+            reason: decision.reason,
+            trouble,
+            tuned: decision.tuned,
+        }
+    }
+
+    /// Records and logs a decision that calls the provider or differs from the last. Returns its id.
+    fn record(&mut self, now: Time, decision: &Decision, reason: &Explained) -> Option<u64> {
+        let action = decision.actions.iter().find_map(|action| match action {
+            Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
+            Action::Resize(count) => Some(Call::Resize(*count)),
+            Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
+            _ => None,
+        });
+        let code = decision.reason.code();
+        let gist = Some((
+            code,
+            decision.desired,
+            decision.limited_by,
+            decision.degraded,
+        ));
+        let fleeting = matches!(
+            decision.reason,
+            Reason::AwaitingReading | Reason::AwaitingFleet
+        );
+        if action.is_none() && (fleeting || gist == self.recorded) {
+            return None;
+        }
+        self.recorded = gist;
+        let before = self.recorded_before.take();
+        if action.is_none() && !before.is_null() && before == json!(gist) {
+            return None;
+        }
+        self.save_within(Duration::ZERO);
+
+        let (pool, desired) = (&self.handle.name, decision.desired);
+        if decision.degraded {
+            tracing::warn!(%pool, desired, reason = %code, "{}", reason.text());
+        } else {
+            tracing::info!(%pool, desired, reason = %code, "{}", reason.text());
+        }
+        let outcome = match action {
+            None => Outcome::NoCall,
+            Some(_) if self.handle.dry_run => Outcome::DryRun,
+            Some(_) => Outcome::Sent,
+        };
+        Some(self.handle.history.append(|id| Record {
+            id,
+            at: now.timestamp(),
+            desired,
+            workers: decision.workers,
+            inputs: decision.inputs,
+            layers: decision.layers,
+            tuned: decision.tuned,
+            limited_by: decision.limited_by,
+            reason: reason.clone(),
+            action,
+            outcome,
+        }))
+    }
+}

@@ -1,0 +1,233 @@
+//! When a pool is saved, how it is restored, and what it does while it cannot be saved.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::interval;
+
+use super::{Order, Orders, PoolTask, Wait};
+use crate::controller::Pool;
+use crate::controller::calls::Calls;
+use crate::controller::keeper::{Held, Keeper, Snapshot};
+use crate::controller::poller::Poller;
+use crate::controller::pool::platform;
+use crate::policy::{self, Action, Input, LaunchOutcome, Model, Request};
+use crate::store::{Outcome, StoreError};
+
+/// For what can be done again after a crash, such as taking in stored events.
+pub const SHORTLY: Duration = Duration::from_secs(1);
+/// For timers and what is learned, while the pool is not idle.
+pub const NOW_AND_THEN: Duration = Duration::from_secs(15);
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+
+impl PoolTask {
+    pub(super) fn save_within(&mut self, span: Duration) {
+        if let Some(keeper) = &mut self.keeper {
+            keeper.save_by(self.clock.now() + span);
+        }
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let fake = self.pool.fake_fleet();
+        Snapshot {
+            platform: platform(&self.pool.config),
+            policy: self.strategy.save(self.clock.now()),
+            recorded: serde_json::json!(self.recorded),
+            fake_workers: fake.map(|fake| fake.workers()).unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn save_if_due(&mut self) {
+        let now = self.clock.now();
+        let is_due = |keeper: &Keeper| keeper.deadline() <= now;
+        let snapshot = self
+            .keeper
+            .as_ref()
+            .is_some_and(is_due)
+            .then(|| self.snapshot());
+        if let (Some(keeper), Some(snapshot)) = (&mut self.keeper, snapshot) {
+            keeper.begin(&self.handle, &snapshot);
+        }
+    }
+
+    /// Takes up where `snapshot` left off, with a new strategy.
+    pub(super) fn restore(&mut self, snapshot: Snapshot) {
+        let (now, pool) = (self.clock.now(), &self.pool);
+        let mut saved = snapshot.policy;
+        if snapshot.platform != platform(&pool.config) {
+            saved = saved.without_workers();
+        }
+        let (model, settings) = (pool.provider.model(), pool.config.settings.clone());
+        if let (Model::Invoke, Some(process)) = (model, pool.process()) {
+            saved.found_running(process.workers().iter().filter_map(|id| id.parse().ok()));
+        }
+        self.strategy = policy::strategy(model, settings, now, fastrand::u64(..));
+        self.strategy.restore(now, saved);
+        self.handle.meter().note_new_strategy();
+        self.unanswered.clear();
+    }
+
+    fn drop_calls(&mut self) {
+        let (pool, keeper) = (&self.pool, self.keeper.as_ref());
+        self.calls = Calls::new(
+            &pool.config.name,
+            pool.provider.clone(),
+            pool.config.settings.health.clone(),
+            keeper.and_then(|keeper| keeper.tenure.clone()),
+        );
+    }
+
+    /// Makes the calls and the polls follow the pool's config, beginning now.
+    fn reconnect(&mut self) {
+        let config = &self.pool.config;
+        let health = config.settings.health.clone();
+        self.calls.reconfigure(self.pool.provider.clone(), health);
+        self.poller = Poller::new(config.sources.clone(), self.clock);
+        if config.sources.is_empty() {
+            (self.backlog, self.source_trouble) = (None, None);
+        }
+    }
+
+    pub(super) async fn obey(&mut self, order: Option<Order>) -> ControlFlow<()> {
+        match order {
+            Some(Order::Reconfigure(pool, handle)) => {
+                self.handle = handle;
+                self.reconfigure(pool);
+                return Continue(());
+            }
+            Some(Order::Stop(_stopped)) => {
+                self.handle.close();
+                self.withdraw(Vec::new());
+                if self
+                    .keeper
+                    .as_ref()
+                    .is_some_and(|keeper| !keeper.is_saved())
+                {
+                    self.save_within(Duration::ZERO);
+                    self.save_if_due();
+                    let _ = Self::saved(&mut self.keeper, &self.handle).await;
+                }
+            }
+            None => {}
+        }
+        Break(())
+    }
+
+    fn reconfigure(&mut self, pool: Arc<Pool>) {
+        if platform(&pool.config) != platform(&self.pool.config) {
+            self.withdraw(Vec::new());
+            let snapshot = self.snapshot();
+            self.pool = pool;
+            self.drop_calls();
+            self.restore(snapshot);
+            self.save_within(Duration::ZERO);
+        } else {
+            if pool.config.settings != self.pool.config.settings {
+                self.strategy.reconfigure(pool.config.settings.clone());
+            }
+            self.pool = pool;
+        }
+        self.reconnect();
+    }
+
+    pub(super) async fn note_saved(
+        &mut self,
+        result: Result<(), StoreError>,
+        held: Held,
+        orders: &mut Orders,
+    ) -> ControlFlow<()> {
+        let is_shared = |keeper: &Keeper| keeper.tenure.is_some();
+        match result {
+            Ok(()) => held
+                .into_iter()
+                .for_each(|(action, id)| self.carry_out(action, id)),
+            Err(StoreError::Fenced) => return Break(()),
+            Err(_) if self.keeper.as_ref().is_some_and(is_shared) => {
+                return self.sit_out(held, orders).await;
+            }
+            // A file has no other owner, and a queue with no workers is worse than a launch that a
+            // crash would forget. So calls go ahead, and only promises are refused.
+            Err(_) => {
+                for (action, id) in held {
+                    match action {
+                        Action::Reply(ticket, _) => self.refuse(ticket),
+                        call => self.carry_out(call, id),
+                    }
+                }
+                self.save_within(SHORTLY);
+            }
+        }
+        Continue(())
+    }
+
+    /// Answers a request with a 503. An override that was not saved does not stand.
+    fn refuse(&mut self, ticket: policy::Ticket) {
+        let is_override = |(_, wait): &(_, Wait)| *wait == Wait::Override;
+        if self
+            .unanswered
+            .remove(&ticket)
+            .as_ref()
+            .is_some_and(is_override)
+            && !self.unanswered.values().any(is_override)
+        {
+            let before = self.keeper.as_ref().and_then(|keeper| keeper.overridden);
+            self.tell(Input::Request(0, Request::Override(before)));
+        }
+    }
+
+    /// Takes back `held`, and all else that was decided and not yet done.
+    fn withdraw(&mut self, mut held: Held) {
+        held.extend(self.keeper.iter_mut().flat_map(Keeper::give_up));
+        for (action, decision) in held {
+            if let (Action::Launch(_) | Action::Resize(_) | Action::Retire(_), Some(id)) =
+                (&action, decision)
+            {
+                let error = "the pool stopped before the call was saved, so it was not made".into();
+                self.handle.history.conclude(id, Outcome::Failed { error });
+            }
+            match action {
+                Action::Launch(ids) => {
+                    ids.for_each(|id| self.tell(Input::Launched(id, LaunchOutcome::Missing)))
+                }
+                Action::Reply(ticket, _) => self.refuse(ticket),
+                _ => {}
+            }
+        }
+        self.unanswered.clear();
+    }
+
+    /// Without the database a replica cannot know that the pool is still its own. It does nothing until
+    /// it can, and then carries on as after a restart: no timer, lease or silence runs out meanwhile.
+    pub(super) async fn sit_out(&mut self, held: Held, orders: &mut Orders) -> ControlFlow<()> {
+        self.withdraw(held);
+        let snapshot = self.snapshot();
+        self.handle
+            .publish_trouble("this replica cannot renew its lease, so the pool is left as it is");
+        let is_back =
+            |keeper: &Keeper| keeper.may_act() && keeper.database.trouble.latest().is_none();
+        let mut looks = interval(LOOK_EVERY);
+        loop {
+            tokio::select! {
+                biased;
+                order = orders.recv() => match order {
+                    Some(Order::Stop(_)) => return Break(()),
+                    order => self.obey(order).await?,
+                },
+                _ = looks.tick() => if self.keeper.as_ref().is_none_or(is_back) {
+                    break;
+                },
+                () = self.handle.wait_for_events() => drop(self.handle.take_requests()),
+            }
+        }
+        // The next poll tells of these tasks, if they still wait.
+        self.handle.take_events();
+        if self.pool.provider.model() == Model::Fleet {
+            self.drop_calls();
+        }
+        self.restore(snapshot);
+        self.reconnect();
+        self.save_within(Duration::ZERO);
+        Continue(())
+    }
+}

@@ -1,0 +1,236 @@
+//! Which files are opened and which refused, and a disk that fills up.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use reqwest::Method;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::support::{BacklogServer, Muster, assert_has, query, run, until};
+
+const POOL: &str =
+    r#"pools.q = { max = 9, task_time = "1h", provider = { kind = "fake", lifetime = "1h" } }"#;
+
+#[tokio::test]
+async fn the_file_is_beside_the_config_and_has_one_user_at_a_time() {
+    let muster = Muster::start(POOL).await;
+    muster.miss("q", 1).await;
+    let elsewhere = TempDir::new().unwrap();
+    let config = muster.path("muster.toml").display().to_string();
+    let second = run(elsewhere.path(), &["run", "--config", &config]).await;
+    assert_eq!(second.status, 1);
+    assert_has(&second.stderr, &["muster.db is in use by another Muster"]);
+    assert_eq!(
+        run(elsewhere.path(), &["check", "--config", &config])
+            .await
+            .status,
+        0
+    );
+
+    let write = |state: &str| {
+        let config = format!("listen = \"127.0.0.1:0\"\nstate = \"{state}\"\n{POOL}");
+        fs::write(elsewhere.path().join("muster.toml"), config).unwrap();
+    };
+    for state in ["own.db", "missing/own.db"] {
+        write(state);
+        assert_eq!(run(elsewhere.path(), &["check"]).await.status, 0);
+    }
+    let ran = run(elsewhere.path(), &["run"]).await;
+    assert_eq!(ran.status, 1);
+    assert_has(&ran.stderr, &["missing/own.db", "set `state`"]);
+    assert_eq!(fs::read_dir(&elsewhere).unwrap().count(), 1);
+
+    std::os::unix::fs::symlink(muster.path("muster.db"), elsewhere.path().join("link")).unwrap();
+    write("link");
+    assert_has(&run(elsewhere.path(), &["run"]).await.stderr, &["in use"]);
+    muster.miss("q", 1).await;
+    muster.fake_running("q", 2).await;
+}
+
+#[tokio::test]
+async fn a_damaged_foreign_or_newer_file_is_refused_and_left_untouched() {
+    let mut muster = Muster::start(POOL).await;
+    muster.miss("q", 1).await;
+    muster.fake_running("q", 1).await;
+    muster.child.stop();
+    let file = muster.path("muster.db");
+    let good = fs::read(&file).unwrap();
+    let changed = async |from: &[u8], sql| {
+        fs::write(&file, from).unwrap();
+        query(&file, sql).await;
+        fs::read(&file).unwrap()
+    };
+    let mut overwritten = good.clone();
+    overwritten[good.len() - 4096..].fill(0xa5);
+    let cases = [
+        (b"x".to_vec(), "damaged"),
+        (good[..good.len() / 2].to_vec(), "damaged"),
+        (good[..40].to_vec(), "damaged"),
+        (overwritten, "damaged"),
+        (
+            changed(&good, "UPDATE muster_pools SET snapshot = '{'").await,
+            "damaged",
+        ),
+        (
+            changed(&good, "UPDATE muster_meta SET format = 2").await,
+            "newer version",
+        ),
+        (
+            changed(b"", "CREATE TABLE notes (text)").await,
+            "another program's",
+        ),
+    ];
+    for (bytes, cause) in cases {
+        fs::write(&file, &bytes).unwrap();
+        let ran = run(muster.folder.path(), &["run"]).await;
+        assert_eq!(ran.status, 1, "{ran:?}");
+        assert_has(&ran.stderr, &["muster.db", cause]);
+        assert!(fs::read(&file).unwrap() == bytes, "changed: {ran:?}");
+        assert!(!muster.path("muster.db-wal").exists());
+    }
+}
+
+/// `format-1.db` is what this format's first release wrote for `format-1.toml`. It is never made again.
+#[tokio::test]
+async fn a_file_of_format_1_opens_with_all_that_it_holds() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/muster/state");
+    let mut muster = Muster::start(POOL).await;
+    muster.child.stop();
+    fs::copy(fixtures.join("format-1.db"), muster.path("muster.db")).unwrap();
+    let records = "SELECT json_set(record, '$.outcome', json(outcome)) FROM muster_decisions ORDER BY pool, id";
+    let stored = query(&muster.path("muster.db"), records).await;
+    muster.configure(include_str!("format-1.toml"));
+    muster.restart().await;
+
+    let emails = muster.get("/v1/pools/emails").await;
+    assert_eq!(
+        emails["override"],
+        json!({ "pause": true, "count": null, "until": null })
+    );
+    // Three tasks were taken in and four only stored. Two more had workers, which may have expired.
+    let waiting = emails["inputs"]["waiting"].as_u64().unwrap();
+    assert!((7..=9).contains(&waiting), "{emails}");
+    let last = json!({ "queue": "emails", "id": "last" });
+    assert_eq!(muster.post(last).await.1["repeated"], 1);
+
+    let renders = muster
+        .pool_when("renders", |pool| pool["workers"]["ready"] == 3)
+        .await;
+    assert_eq!(renders["override"]["count"], 3);
+    assert_eq!(muster.fake_running("renders", 3).await, [Value::Null; 0]);
+    let seat = muster
+        .send(Method::PUT, "/v1/pools/renders/leases/room", "")
+        .await;
+    assert_eq!(
+        seat,
+        (
+            200,
+            json!({ "key": "room", "worker": "w1", "address": "127.0.0.1:9001" })
+        )
+    );
+    assert_ne!(
+        renders["inputs"]["startup_seconds"], 20.0,
+        "what was learned"
+    );
+
+    let mut served = muster.decisions("emails").await;
+    served.extend(muster.decisions("renders").await);
+    assert!(stored.len() >= 6);
+    for record in stored {
+        assert!(
+            served.contains(&serde_json::from_str(&record).unwrap()),
+            "{record}"
+        );
+    }
+    assert!(!muster.child.output().contains("ERROR"));
+}
+
+/// The limit on a file's size refuses writes as a full disk does, and needs no privilege.
+#[tokio::test]
+async fn a_full_disk_refuses_what_it_cannot_keep_and_loses_nothing_acknowledged() {
+    let source = BacklogServer::start(r#"{"waiting":0,"in_flight":0}"#).await;
+    let mut muster = Muster::start(&format!(
+        r#"{POOL}
+        pools.polled = {{ max = 9, task_time = "1h", provider = {{ kind = "fake" }}, source = {{ kind = "http", url = "{}", poll = "50ms" }} }}"#,
+        source.url
+    ))
+    .await;
+    let limit = |muster: &Muster, bytes: &str| {
+        let args = [
+            format!("--pid={}", muster.child.id()),
+            format!("--fsize={bytes}:"),
+        ];
+        assert!(
+            Command::new("prlimit")
+                .args(args)
+                .status()
+                .unwrap()
+                .success()
+        );
+    };
+    let batch = |number: u64| -> Value {
+        let event = |index| json!({ "queue": "q", "id": number * 100 + index });
+        (0..100).map(event).collect()
+    };
+    // Returns the number of the batch that was refused.
+    let fill = async |muster: &Muster, first: u64| {
+        let log = muster.path("muster.db-wal").metadata().unwrap().len();
+        limit(muster, &(log + 200_000).to_string());
+        for number in first..first + 1000 {
+            let request = muster.request(Method::POST, "/v1/events");
+            let answer = request.json(&batch(number)).send().await.unwrap();
+            if answer.status() != 202 {
+                assert_eq!(answer.status(), 503);
+                assert_eq!(answer.headers()["retry-after"], "1");
+                assert_has(
+                    &answer.text().await.unwrap(),
+                    &["muster.db", "disk is full"],
+                );
+                // No room is left, however the files are rearranged, but the log has some.
+                limit(muster, "16384");
+                return number;
+            }
+        }
+        panic!("the disk never filled");
+    };
+    muster
+        .send(Method::PUT, "/v1/pools/q/override", r#"{"pause":true}"#)
+        .await;
+    let refused = fill(&muster, 0).await;
+    assert!(refused > 0);
+
+    let status = muster
+        .pool_when("polled", |pool| pool["health"] == "degraded")
+        .await;
+    assert_has(&status["reason"]["text"].to_string(), &["disk is full"]);
+    assert_has(&muster.child.output(), &["ERROR", "disk is full"]);
+    assert_eq!(
+        muster
+            .send(Method::DELETE, "/v1/pools/q/override", "")
+            .await
+            .0,
+        503
+    );
+    assert_eq!(muster.get("/v1/pools/q").await["override"]["pause"], true);
+    let polled = json!({ "queue": "polled", "id": "p" });
+    assert_eq!(muster.post(json!([polled, { "queue": "q" }])).await.0, 503);
+    assert_eq!(muster.post(&polled).await.1["accepted"], 1);
+    source.answer(200, r#"{"waiting":3,"in_flight":0}"#);
+    let fake = async || muster.get("/v1/pools/polled/fake").await;
+    until(fake, |fake| fake["running"].as_u64() >= Some(3)).await;
+
+    limit(&muster, "unlimited");
+    muster.pool_when("q", |pool| pool["health"] == "ok").await;
+    assert_eq!(muster.post(batch(refused)).await.1["accepted"], 100);
+    let refused = fill(&muster, refused + 1).await;
+    muster.kill();
+    muster.restart().await;
+    assert_eq!(
+        muster.get("/v1/pools/q").await["inputs"]["waiting"],
+        refused * 100
+    );
+    assert_eq!(muster.post(batch(refused - 1)).await.1["repeated"], 100);
+    assert_eq!(muster.post(batch(refused)).await.1["accepted"], 100);
+}

@@ -1,0 +1,4 @@
+//! State in a SQLite file: what a restart keeps, and which files are refused.
+
+mod files;
+mod restarts;
