@@ -108,6 +108,7 @@ impl Controller {
         gained.retain(|name| is_mine(name));
         self.launch_stored(database, &gained, Some(&view.tenure))
             .await?;
+        gained.retain(|name| self.slots[name].running.is_some());
         if !gained.is_empty() {
             tracing::info!(pools = gained.len(), "this replica has taken over pools");
         }

@@ -74,7 +74,7 @@ pub(super) struct Link {
 macro_rules! fetch {
     ($connection:expr, $sql:expr, $params:expr) => {
         async {
-            use sqlx::Row as _;
+            use sqlx::{Row as _, TypeInfo, ValueRef};
             let mut query = sqlx::query(AssertSqlSafe($sql));
             for param in $params {
                 query = match *param {
@@ -84,9 +84,16 @@ macro_rules! fetch {
             }
             let mut rows = Vec::new();
             for row in query.fetch_all($connection).await? {
-                let cells =
-                    (0..row.len()).map(|at| (row.try_get(at).ok(), row.try_get(at).ok().flatten()));
-                rows.push(Row(cells.collect()));
+                let mut cells = Vec::new();
+                for at in 0..row.len() {
+                    let cell = row.try_get_raw(at)?;
+                    cells.push(match cell.type_info().name() {
+                        _ if cell.is_null() => (None, None),
+                        "TEXT" => (None, Some(row.try_get(at)?)),
+                        _ => (row.try_get(at).ok(), None),
+                    });
+                }
+                rows.push(Row(cells));
             }
             Ok::<_, sqlx::Error>(rows)
         }

@@ -297,6 +297,30 @@ async fn any_replica_answers_any_request_and_what_it_acknowledged_outlasts_the_o
         assert_eq!(paused.await.0, 200);
     }
 
+    for replica in &mut replicas {
+        replica.configure(&format!(
+            "auth = {{ token = 'all', events_token = 'some' }}\n{config}"
+        ));
+        replica.reload().await;
+    }
+    for replica in &replicas {
+        for (token, status) in [("all", 200), ("some", 403), ("none", 401)] {
+            let request = replica
+                .request(Method::GET, "/v1/pools/seats")
+                .bearer_auth(token);
+            assert_eq!(request.send().await.unwrap().status(), status);
+        }
+        let request = replica
+            .request(Method::POST, "/v1/events")
+            .bearer_auth("some");
+        let receipt = request.json(&events).send().await.unwrap().json::<Value>();
+        assert_eq!(receipt.await.unwrap()["repeated"], 2);
+    }
+    for replica in &mut replicas {
+        replica.configure(&config);
+        replica.reload().await;
+    }
+
     // One replica is left, which owns neither the stored events' pool nor the local worker.
     let stays = |replica: &Muster| {
         !owned[&replica.url]

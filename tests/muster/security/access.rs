@@ -265,3 +265,17 @@ async fn a_dns_name_needs_allowing_or_a_token_and_muster_says_so() {
     let guarded = Muster::start(&format!("auth.token = 't'\n{POOL}")).await;
     assert_eq!(named(&guarded).await.0, 200);
 }
+
+#[tokio::test]
+async fn a_signed_webhook_for_a_pool_with_no_source_is_not_taken_again_after_a_restart() {
+    let folder = TempDir::new().unwrap();
+    let file = write(&folder, "secret", &STANDARD.encode(NEW));
+    let config = format!("auth = {{ token = 't', webhook_secret_file = {file} }}\n{POOL}");
+    let mut muster = Muster::start(&config).await;
+    for accepted in [1, 0] {
+        let request = muster.request(Method::POST, "/v1/events");
+        let (_, receipt) = answer(sign(request, NEW, "once", 0, EVENT)).await;
+        assert_eq!(receipt["accepted"], accepted);
+        muster.restart().await;
+    }
+}

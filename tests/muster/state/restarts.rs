@@ -204,3 +204,39 @@ async fn a_dry_runs_imagined_workers_are_not_counted_on_once_it_is_real() {
     muster.restart().await;
     muster.fake_running("q", 2).await;
 }
+
+#[tokio::test]
+async fn the_stored_history_is_bounded_and_keeps_each_outcome() {
+    let mut muster =
+        Muster::start(r#"pools.q = { max = 2, provider = { kind = "fake", model = "fleet" } }"#)
+            .await;
+    for number in 0..1010 {
+        let pause = json!({ "pause": number % 2 == 0 });
+        muster
+            .send(Method::PUT, "/v1/pools/q/override", pause)
+            .await;
+    }
+    muster
+        .send(
+            Method::PUT,
+            "/v1/pools/q/fake",
+            r#"{"fault":"fail","calls":1}"#,
+        )
+        .await;
+    muster
+        .send(Method::PUT, "/v1/pools/q/override", r#"{"count":2}"#)
+        .await;
+    muster.fake_running("q", 2).await;
+    muster.restart().await;
+
+    let page = muster.get("/v1/pools/q/decisions?limit=1000").await;
+    let decisions = page["decisions"].as_array().unwrap();
+    assert_eq!((decisions.len(), &page["next"]), (1000, &Value::Null));
+    let called = decisions
+        .iter()
+        .filter(|decision| !decision["action"].is_null());
+    let outcomes: Vec<_> = called
+        .map(|decision| &decision["outcome"]["status"])
+        .collect();
+    assert_eq!(outcomes, ["accepted", "failed"]);
+}

@@ -1,5 +1,5 @@
 use muster_emulators::lambda::{ASSUMED_ACCESS_KEY, LambdaEmulator, Refusal};
-use muster_provider::ErrorClass;
+use muster_provider::{ErrorClass, Launch, Launcher};
 use muster_provider_lambda::Config;
 use tokio::net::TcpListener;
 
@@ -82,4 +82,16 @@ async fn an_sts_that_never_answers_is_given_up_on() {
     let error = exit.unwrap_err();
     assert_eq!(error.class(), ErrorClass::Transient, "{error}");
     assert_says(error, "credentials timed out");
+}
+
+#[tokio::test]
+async fn a_launch_is_said_to_be_sent_only_once_it_has_its_credentials() {
+    let (aws, config) = account_with_role().await;
+    let lambda = launcher(config);
+    aws.refuse_role(Refusal::HangUp);
+    for goes_out in [false, true] {
+        let (launch, mut sent) = Launch::new("pool", "w1").watched();
+        assert_eq!(lambda.launch(launch).await.is_ok(), goes_out);
+        assert_eq!(sent.try_recv().is_ok(), goes_out);
+    }
 }
