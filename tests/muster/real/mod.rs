@@ -7,6 +7,8 @@ mod bullmq;
 mod celery;
 #[cfg(feature = "redis")]
 mod draining;
+#[cfg(feature = "redis")]
+mod crashes;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
 mod manual;
@@ -23,6 +25,8 @@ mod rabbitmq;
 mod redis_list;
 #[cfg(feature = "redis")]
 mod redis_stream;
+#[cfg(all(feature = "postgres", feature = "cloud-run"))]
+mod replicas;
 #[cfg(feature = "redis")]
 mod rq;
 mod servers;
