@@ -14,6 +14,7 @@ mod providers;
 mod sim;
 mod sources;
 mod store;
+mod telemetry;
 mod text;
 
 pub use cli::main;

@@ -1,13 +1,9 @@
 //! `muster run`.
 
 use std::fmt::Display;
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::Common;
 use super::service::{self, Signals};
@@ -17,11 +13,13 @@ use crate::http;
 use crate::providers::Clients;
 use crate::sources::Connections;
 use crate::store::Location;
+use crate::telemetry::{self, Tracing};
 
 pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
     let (path, connections) = (common.config_path(), Connections::default());
     let config = Config::load(path, &connections)?;
-    start_logging();
+    telemetry::start_logging(common.json);
+    let exporter = config.tracing.as_ref().map(Tracing::start).transpose()?;
     allow_many_sockets();
     let signals = Signals::catch()?;
     let state = State::open(&config.state).await?;
@@ -59,6 +57,9 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         if new.server.max_connections != settings.load().max_connections {
             tracing::warn!("`http.max_connections` changes at the next restart");
         }
+        if new.tracing != config.tracing {
+            tracing::warn!("[tracing] changes at the next restart");
+        }
         clients.report_to = Some(new.url(bound));
         let (url, pools) = (new.peer_url(bound), new.pools.len());
         settings.store(new.server.into());
@@ -66,7 +67,7 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         tracing::info!(pools, "reloaded the config");
     };
     let forever = std::future::pending();
-    service::run(
+    let result = service::run(
         listener,
         config.server,
         controller,
@@ -74,8 +75,11 @@ pub async fn run(common: &Common) -> anyhow::Result<ExitCode> {
         reload,
         forever,
     )
-    .await?;
-    Ok(ExitCode::SUCCESS)
+    .await;
+    if let Some(exporter) = exporter {
+        exporter.finish().await;
+    }
+    result.map(|()| ExitCode::SUCCESS)
 }
 
 fn warn(config: &Config) {
@@ -90,25 +94,6 @@ fn warn(config: &Config) {
              such as \"http://10.0.0.5:7400\""
         );
     }
-}
-
-/// Only Muster's own lines are logged, at any level: libraries log URLs and headers, which hold secrets.
-fn start_logging() {
-    let level = std::env::var("MUSTER_LOG")
-        .ok()
-        .filter(|level| !level.is_empty());
-    let level = level
-        .and_then(|level| level.parse().ok())
-        .unwrap_or(LevelFilter::INFO);
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .log_internal_errors(false)
-        .with_target(false);
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(Targets::new().with_target("muster", level))
-        .init();
 }
 
 /// Each attached invocation holds a socket, and the usual soft limit is 1,024 files.

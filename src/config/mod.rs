@@ -1,6 +1,7 @@
 //! `muster.toml`: read, checked, and turned into what the controller runs.
 
 pub mod client;
+mod headers;
 mod pool;
 mod provider;
 mod reader;
@@ -20,6 +21,7 @@ pub use self::server::{Server, WebhookSecret};
 pub use self::simulated::{Overrides, SimulatedPool};
 use crate::sources::Connections;
 use crate::store::Location;
+use crate::telemetry::Tracing;
 use crate::text;
 
 /// Room for some 100,000 pools.
@@ -31,6 +33,7 @@ pub struct Config {
     peer_url: Option<String>,
     pub state: Location,
     pub server: Server,
+    pub tracing: Option<Tracing>,
     pub pools: Vec<PoolConfig>,
 }
 
@@ -75,6 +78,7 @@ impl Config {
             "auth",
             "tls",
             "http",
+            "tracing",
             "pools",
         ])?;
         let (listen, mut server) = server::read(&root)?;
@@ -86,6 +90,7 @@ impl Config {
         };
         let (advertise, peer_url) = (own_url("advertise")?, own_url("peer_url")?);
         let state = state::read(&root)?;
+        let tracing = root.optional("tracing", |field| Tracing::read(&field.table()?))?;
 
         let no_pools =
             || root.error("there are no pools; add one under `[pools.NAME]`, or see `muster init`");
@@ -113,6 +118,7 @@ impl Config {
             peer_url,
             state,
             server,
+            tracing,
             pools,
         })
     }

@@ -15,6 +15,7 @@ use super::health;
 use crate::policy::{Action, FleetView, Health, Input, LaunchId, LaunchOutcome, Listed};
 use crate::providers::Provider;
 use crate::store::Tenure;
+use crate::telemetry::{Span, Trace};
 
 /// For every call but a launch, which may rightly stay open for as long as its worker runs.
 /// A resize is a read and a write, and may have to fetch credentials first.
@@ -123,12 +124,15 @@ impl Calls {
         self.push(call.map(Result::ok).boxed());
     }
 
-    pub fn start(&mut self, action: Action, decision: Option<u64>) {
+    pub fn start(&mut self, action: Action, decision: Option<u64>, trace: Option<&Trace>) {
+        let pool = self.pool.clone();
+        let span = |name| Span::call(name, trace).with("pool", &pool);
         match (action, self.provider.clone()) {
             (Action::Launch(ids), Provider::Launcher(launcher)) => {
                 for id in ids {
                     let (request, mut sent) = Launch::new(&*self.pool, id.to_string()).watched();
-                    self.follow(id, launch(launcher.clone(), request, id, decision));
+                    let call = launch(launcher.clone(), request, id, decision);
+                    self.follow(id, traced(span("launch").with("worker", id), call));
                     self.push(Box::pin(async move {
                         sent.recv()
                             .await
@@ -152,11 +156,9 @@ impl Calls {
                 }));
             }
             (Action::Retire(workers), Provider::Fleet(fleet)) => {
-                self.push(
-                    write(async move { fleet.retire(&workers).await }, decision)
-                        .map(Some)
-                        .boxed(),
-                );
+                let span = span("retire").with("worker", workers.join(","));
+                let call = write(async move { fleet.retire(&workers).await }, decision);
+                self.push(traced(span, call).map(Some).boxed());
             }
             (Action::Stop(id), Provider::Launcher(launcher)) => {
                 let worker = id.to_string();
@@ -169,11 +171,14 @@ impl Calls {
                 .remove(&id)
                 .iter()
                 .for_each(AbortHandle::abort),
-            (Action::Resize(count), Provider::Fleet(fleet)) => self.push(
-                write(async move { fleet.resize(count).await }, decision)
-                    .map(Some)
-                    .boxed(),
-            ),
+            (Action::Resize(count), Provider::Fleet(fleet)) => {
+                let call = write(async move { fleet.resize(count).await }, decision);
+                self.push(
+                    traced(span("resize").with("count", count), call)
+                        .map(Some)
+                        .boxed(),
+                );
+            }
             (Action::ReadFleet, Provider::Fleet(fleet)) => self.push(read(fleet).map(Some).boxed()),
             // A strategy is chosen by its provider's model, and polls are not provider calls.
             _ => {}
@@ -231,6 +236,12 @@ impl Calls {
             .for_each(AbortHandle::abort);
         self.push(look_up.map(Result::ok).boxed());
     }
+}
+
+async fn traced(span: Span, call: impl Future<Output = Answer>) -> Answer {
+    let answer = call.await;
+    span.end(answer.error.as_deref());
+    answer
 }
 
 async fn launch(

@@ -6,14 +6,18 @@ use tokio::sync::{Notify, oneshot};
 use super::Pool;
 use super::clock::Clock;
 use super::meter::Meter;
+use super::origins::Prompt;
 use crate::policy::{
     Events, Inputs, Layers, Limit, Model, Override, Reason, Reply, Request, Time, Workers,
 };
 use crate::sources::Backlog;
 use crate::store::{Database, Explained, History, Totals};
+use crate::telemetry::Span;
 
 /// Requests that the pool's task has yet to take. It takes them all at each wake-up.
 const MAX_REQUESTS: usize = 10_000;
+
+const STALE_PROMPT: std::time::Duration = std::time::Duration::from_secs(1);
 
 pub(super) type Asked = (Request, oneshot::Sender<Reply>);
 
@@ -33,6 +37,7 @@ pub struct PoolHandle {
 struct Live {
     /// Events are summed, not queued, so any number of them take the same room and one wake-up.
     inbox: Mutex<Events>,
+    prompt: Mutex<Option<Prompt>>,
     /// The totals of the events that have been stored.
     received: Mutex<Option<Totals>>,
     /// `None` while the pool does not run in this process.
@@ -97,6 +102,7 @@ impl PoolHandle {
     pub(super) fn new(pool: &Pool, clock: Clock, database: Option<Arc<Database>>) -> Self {
         let live = Live {
             inbox: Mutex::default(),
+            prompt: Mutex::default(),
             received: Mutex::default(),
             requests: Mutex::default(),
             database,
@@ -127,6 +133,23 @@ impl PoolHandle {
     }
 
     /// For events that need not be stored.
+    /// Comes before a webhook's events are posted or stored.
+    pub fn note_webhook(&self, span: &Span) {
+        let mut prompt = lock(&self.live.prompt);
+        let now = self.now();
+        // One that brought nothing new was never taken, and must not pass for the cause of this one's call.
+        prompt.take_if(|old| now.since(old.at) > STALE_PROMPT);
+        let prompt = prompt.get_or_insert(Prompt {
+            at: now,
+            trace: None,
+        });
+        prompt.trace = prompt.trace.take().or_else(|| span.trace());
+    }
+
+    pub(super) fn take_prompt(&self) -> Option<Prompt> {
+        lock(&self.live.prompt).take()
+    }
+
     pub fn post(&self, events: Events) {
         let mut inbox = lock(&self.live.inbox);
         *inbox = inbox.merged(events);

@@ -7,6 +7,7 @@ use futures::future::{BoxFuture, join_all, select_all};
 use super::clock::Clock;
 use crate::policy::{Input, Reading, Time};
 use crate::sources::{Backlog, Polled, SourceError};
+use crate::telemetry::POLL_LATENESS;
 
 /// Reads that are asked for ahead of their turn are a tenth of `poll` apart, within these bounds.
 const SHORTEST_GAP: Duration = Duration::from_millis(20);
@@ -29,10 +30,9 @@ struct Tracked {
 }
 
 impl Tracked {
-    fn hurry(&mut self) {
-        self.due = self
-            .due
-            .min(self.asked + SHORTEST_GAP.max(self.polled.every / 10).min(LONGEST_GAP));
+    fn hurry(&mut self, now: Time) {
+        let gap = (self.polled.every / 10).clamp(SHORTEST_GAP, LONGEST_GAP);
+        self.due = self.due.min(now.max(self.asked + gap));
     }
 }
 
@@ -59,7 +59,8 @@ impl Poller {
 
     /// Brings the next reads forward.
     pub fn hurry(&mut self) {
-        self.sources.iter_mut().for_each(Tracked::hurry);
+        let now = self.clock.now();
+        self.sources.iter_mut().for_each(|source| source.hurry(now));
     }
 
     /// Waits for the next round. If this is dropped, a round that is under way carries on next time.
@@ -95,7 +96,7 @@ impl Poller {
                 () = tokio::time::sleep_until(self.clock.instant(due)) => return due,
                 ((), index, _) = hints => index,
             };
-            self.sources[hinted].hurry();
+            self.sources[hinted].hurry(self.clock.now());
         }
     }
 
@@ -106,6 +107,7 @@ impl Poller {
             .enumerate()
             .filter(|(_, source)| source.due <= now);
         let reads = due.map(|(index, source)| {
+            POLL_LATENESS.observe(now.since(source.due).as_secs_f64());
             // Keeping to the beat stops polls from drifting, and a missed beat is not made up for.
             let next = source.due + source.polled.every;
             source.due = if next > now {

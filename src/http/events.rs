@@ -1,11 +1,13 @@
 //! `POST /v1/events`.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::hash::{BuildHasher, RandomState};
 
 use axum::Json;
-use axum::extract::State;
+use axum::extract::{FromRequestParts, State};
 use axum::http::StatusCode;
+use axum::http::request::Parts;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use serde::{Deserialize, Serialize};
@@ -19,6 +21,7 @@ use super::{Api, Problem, Shared};
 use crate::controller::{PoolHandle, Pools};
 use crate::policy::Events;
 use crate::store::{Deposit, MAX_IDS, REMEMBER_IDS_FOR, digest};
+use crate::telemetry::Span;
 use crate::text;
 
 const EXAMPLE: &str = r#"{"queue":"emails"}"#;
@@ -66,9 +69,21 @@ pub struct Receipt {
     repeated: usize,
 }
 
+/// The webhook's span, which lasts until it is answered.
+pub struct Traced(Span);
+
+impl<S: Sync> FromRequestParts<S> for Traced {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(Self(Span::webhook(&request.headers)))
+    }
+}
+
 pub async fn post(
     State(api): Shared,
     Forwarded(forwarded): Forwarded,
+    Traced(span): Traced,
     Webhook { body, delivery }: Webhook,
 ) -> Result<(StatusCode, Json<Receipt>), Problem> {
     if delivery.as_ref().is_some_and(|delivery| delivery.is_repeat) {
@@ -92,6 +107,10 @@ pub async fn post(
         event => vec![read(event, None, &pools)?],
     };
     let all = events.len();
+    let span = span.with("pool", events.first().map_or("", |event| &event.pool.name));
+    for same_queue in events.chunk_by(|a, b| a.queue == b.queue) {
+        same_queue[0].pool.note_webhook(&span);
+    }
     // Storing is the only step that can fail, so it comes first.
     let mut repeated = 0;
     if let Some(database) = &api.pools.database {

@@ -11,6 +11,7 @@ mod forward;
 mod fuzz;
 mod history;
 mod leases;
+mod metrics;
 mod origin;
 mod overrides;
 mod patience;
@@ -91,6 +92,7 @@ pub async fn serve(
             put(overrides::set).delete(overrides::clear),
         )
         .merge(dashboard::routes())
+        .route("/metrics", get(metrics::show))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .fallback(async || {

@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::sync::Arc;
 
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::HeaderMap;
 use reqwest::{Client, Response, StatusCode, redirect};
 use serde_json::Value;
 use tokio::sync::OnceCell;
@@ -34,18 +34,9 @@ impl Endpoint {
         let url = table
             .need("url", &format!("\"{example}\""))?
             .url(&["http", "https"])?;
-        let mut headers = HeaderMap::new();
-        for (name, value, field) in table.optional("headers", Field::texts)?.unwrap_or_default() {
-            let name = HeaderName::try_from(name)
-                .map_err(|_| field.error("is not a header's name; use letters, digits and `-`"))?;
-            let mut value = HeaderValue::try_from(value.trim()).map_err(|_| {
-                field.error("cannot be sent in a header; remove line breaks and control characters")
-            })?;
-            value.set_sensitive(true);
-            headers
-                .try_insert(name, value)
-                .map_err(|_| field.error("is one header too many; remove some"))?;
-        }
+        let headers = table
+            .optional("headers", Field::headers)?
+            .unwrap_or_default();
         let ca_file = CaFile::of_url(table, &url, "https")?;
         let authority = ca_file.as_ref().map_or("", |file| &file.path);
         Ok(Self {

@@ -18,5 +18,6 @@ mod security;
 mod simulate;
 mod state;
 mod support;
+mod telemetry;
 mod traces;
 mod workers;

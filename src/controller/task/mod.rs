@@ -15,6 +15,7 @@ use self::saving::{NOW_AND_THEN, SHORTLY};
 use super::calls::{Answer, Calls};
 use super::clock::Clock;
 use super::keeper::{Held, Keeper, Snapshot};
+use super::origins::Origins;
 use super::poller::{Poller, Polls};
 use super::pool::platform;
 use super::{Pool, PoolHandle, Status};
@@ -52,6 +53,7 @@ pub struct PoolTask {
     /// Requests that have yet to be answered.
     unanswered: HashMap<Ticket, (oneshot::Sender<Reply>, Wait)>,
     tickets: Ticket,
+    origins: Origins,
     backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
@@ -59,6 +61,16 @@ pub struct PoolTask {
     recorded: Option<(&'static str, u32, Option<Limit>, bool)>,
     /// The same from before a restart, until the first decision has been compared with it.
     recorded_before: Value,
+}
+
+/// What an action asks of the provider, if it changes anything there.
+fn call_of(action: &Action) -> Option<Call> {
+    match action {
+        Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
+        Action::Resize(count) => Some(Call::Resize(*count)),
+        Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
+        _ => None,
+    }
 }
 
 /// However the task ends, nobody is left waiting for it.
@@ -92,6 +104,7 @@ impl PoolTask {
             keeper,
             unanswered: HashMap::new(),
             tickets: 0,
+            origins: Origins::default(),
             backlog: None,
             source_trouble: None,
             provider_trouble: None,
@@ -188,6 +201,7 @@ impl PoolTask {
             }
         }
         if events.total() > 0 {
+            self.origins.prompt = self.handle.take_prompt().or(self.origins.prompt.take());
             self.tell(Input::Events(events));
         }
     }
@@ -229,6 +243,12 @@ impl PoolTask {
         let decision = self.strategy.decide(now);
         let reason = self.explain(&decision);
         let id = self.record(now, &decision, &reason);
+        let calls = decision
+            .actions
+            .iter()
+            .any(|action| call_of(action).is_some());
+        self.origins
+            .note_decision(&self.handle.name, &decision, id.filter(|_| calls));
         self.handle.meter().note_decision(now, &decision);
         self.handle.publish(Status {
             overridden: decision.overridden,
@@ -279,7 +299,11 @@ impl PoolTask {
                     let _ = client.send(reply);
                 }
             }
-            action => self.calls.start(action, decision),
+            action => {
+                let of_call = decision.filter(|_| call_of(&action).is_some());
+                let trace = of_call.and_then(|id| self.origins.note_call(self.clock.now(), id));
+                self.calls.start(action, decision, trace.as_ref());
+            }
         }
     }
 
@@ -307,12 +331,7 @@ impl PoolTask {
 
     /// Records and logs a decision that calls the provider or differs from the last. Returns its id.
     fn record(&mut self, now: Time, decision: &Decision, reason: &Explained) -> Option<u64> {
-        let action = decision.actions.iter().find_map(|action| match action {
-            Action::Launch(ids) => Some(Call::Launch((ids.end - ids.start) as u32)),
-            Action::Resize(count) => Some(Call::Resize(*count)),
-            Action::Retire(workers) => Some(Call::Retire(workers.len() as u32)),
-            _ => None,
-        });
+        let action = decision.actions.iter().find_map(call_of);
         let code = decision.reason.code();
         let gist = Some((
             code,

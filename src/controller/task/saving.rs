@@ -178,6 +178,7 @@ impl PoolTask {
 
     /// Takes back `held`, and all else that was decided and not yet done.
     fn withdraw(&mut self, mut held: Held) {
+        self.origins.clear();
         held.extend(self.keeper.iter_mut().flat_map(Keeper::give_up));
         for (action, decision) in held {
             if let (Action::Launch(_) | Action::Resize(_) | Action::Retire(_), Some(id)) =

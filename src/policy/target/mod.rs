@@ -147,7 +147,8 @@ impl Target {
             if count != self.desired {
                 self.set_desired(now, count, reason);
             }
-            (self.fast_path, self.intake_pause) = (None, None);
+            // Whatever has built up meanwhile is acted on as soon as the override ends.
+            (self.fast_path, self.intake_pause) = (Some(0), None);
             self.wanted_lately.push(now, count);
             return Verdict::limited(Limit::Override, reason, Time::NEVER);
         }

@@ -167,6 +167,9 @@ impl Target {
                     count: workers.len() as u32,
                 });
             }
+            (_, Some(postponed), _) if self.pool.overridden.is_some() => {
+                (verdict.limit, verdict.until) = (postponed.limit, postponed.until);
+            }
             (_, Some(postponed), _) => {
                 *verdict = Verdict {
                     until: postponed.until.min(verdict.until),

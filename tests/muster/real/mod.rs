@@ -6,9 +6,9 @@ mod bullmq;
 #[cfg(feature = "redis")]
 mod celery;
 #[cfg(feature = "redis")]
-mod draining;
-#[cfg(feature = "redis")]
 mod crashes;
+#[cfg(feature = "redis")]
+mod draining;
 #[cfg(all(feature = "redis", feature = "lambda"))]
 mod lambda;
 mod manual;

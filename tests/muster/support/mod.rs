@@ -11,7 +11,7 @@ use std::time::Duration;
 
 pub use self::backlog::BacklogServer;
 pub use self::child::Child;
-pub use self::muster::{Muster, run, run_with_config};
+pub use self::muster::{Muster, command, run, run_with_config};
 pub use self::restart::{is_running, workers_in};
 pub use self::sqlite::query;
 

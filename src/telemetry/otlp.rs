@@ -1,0 +1,134 @@
+//! The `[tracing]` table, and sending spans to a collector over OTLP.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use anyhow::Context;
+use async_trait::async_trait;
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_http::{Bytes, HttpClient, HttpError, Request, Response};
+use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider};
+use tokio::runtime::Handle;
+use url::Url;
+
+use super::spans::TRACER;
+use crate::config::{self, Field, Table};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// It has no `Debug`, as its headers may hold a key.
+#[derive(Clone, PartialEq)]
+pub struct Tracing {
+    endpoint: Url,
+    protocol: Protocol,
+    headers: HashMap<String, String>,
+    sample_rate: f64,
+}
+
+pub struct Exporter(SdkTracerProvider);
+
+impl Tracing {
+    pub fn read(table: &Table) -> config::Result<Self> {
+        table.only(&["endpoint", "protocol", "headers", "sample_rate"])?;
+        let mut endpoint = table
+            .need("endpoint", "\"http://127.0.0.1:4318\"")?
+            .url(&["http", "https"])?;
+        if endpoint.path() == "/" {
+            endpoint.set_path("/v1/traces");
+        }
+        let protocols = [
+            ("http/protobuf", Protocol::HttpBinary),
+            ("http/json", Protocol::HttpJson),
+        ];
+        let sample_rate = table.optional("sample_rate", |field| {
+            Some(field.number()?)
+                .filter(|share| (0.0..=1.0).contains(share))
+                .ok_or_else(|| field.error("must be a share from 0 to 1"))
+        })?;
+        let headers = table
+            .optional("headers", Field::headers)?
+            .unwrap_or_default();
+        let headers = headers.iter().map(|(name, value)| {
+            (
+                name.to_string(),
+                String::from_utf8_lossy(value.as_bytes()).into(),
+            )
+        });
+        Ok(Self {
+            endpoint,
+            protocol: table
+                .optional("protocol", |field| field.choice(&protocols))?
+                .unwrap_or(Protocol::HttpBinary),
+            headers: headers.collect(),
+            sample_rate: sample_rate.unwrap_or(1.0),
+        })
+    }
+
+    /// Spans wait in a bounded queue, and are dropped if the collector cannot keep up.
+    pub fn start(&self) -> anyhow::Result<Exporter> {
+        let client = reqwest::Client::builder()
+            .timeout(TIMEOUT)
+            .redirect(reqwest::redirect::Policy::none())
+            .build();
+        let exporter = SpanExporter::builder()
+            .with_http()
+            .with_http_client(Courier(
+                client.context("cannot set up TLS for [tracing]")?,
+                Handle::current(),
+            ))
+            .with_endpoint(self.endpoint.as_str())
+            .with_protocol(self.protocol)
+            .with_headers(self.headers.clone())
+            .build()
+            .map_err(|_| {
+                anyhow::anyhow!("cannot send spans; check [tracing] and any OTEL_ variables")
+            })?;
+        let name = std::env::var("OTEL_SERVICE_NAME").unwrap_or_else(|_| "muster".into());
+        let provider = SdkTracerProvider::builder()
+            .with_batch_exporter(exporter)
+            .with_sampler(Sampler::ParentBased(Box::new(Sampler::TraceIdRatioBased(
+                self.sample_rate,
+            ))))
+            .with_resource(Resource::builder().with_service_name(name).build())
+            .build();
+        TRACER.get_or_init(|| provider.tracer("muster"));
+        Ok(Exporter(provider))
+    }
+}
+
+impl Exporter {
+    /// Sends the spans that are still waiting.
+    pub async fn finish(self) {
+        let _ = tokio::task::spawn_blocking(move || self.0.shutdown_with_timeout(TIMEOUT)).await;
+    }
+}
+
+/// The exporter has a thread of its own with no runtime, so its requests are run on Muster's.
+#[derive(Debug)]
+struct Courier(reqwest::Client, Handle);
+
+#[async_trait]
+impl HttpClient for Courier {
+    async fn send_bytes(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
+        let (client, request) = (self.0.clone(), request.try_into()?);
+        let answer = self
+            .1
+            .spawn(async move { client.execute(request).await })
+            .await?;
+        let status = answer
+            .map(|answer| answer.status())
+            .map_err(reqwest::Error::without_url);
+        match &status {
+            Ok(status) if status.is_success() => {}
+            Ok(status) => {
+                tracing::warn!("the collector refused spans with {status}; check [tracing]")
+            }
+            Err(_) => tracing::warn!(
+                "cannot reach the collector, so spans are lost; check `tracing.endpoint`"
+            ),
+        }
+        Ok(Response::builder().status(status?).body(Bytes::new())?)
+    }
+}
