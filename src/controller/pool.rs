@@ -23,7 +23,11 @@ pub struct Pool {
 /// The provider that is really called.
 fn called(config: &PoolConfig) -> ProviderConfig {
     if !config.dry_run {
-        return config.provider.clone();
+        let mut provider = config.provider.clone();
+        if let ProviderConfig::Process(_, process) = &mut provider {
+            process.max = Some(config.settings.max);
+        }
+        return provider;
     }
     let mut imagined = muster_provider_fake::Config::default();
     imagined.startup = config.settings.startup;

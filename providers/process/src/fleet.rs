@@ -1,7 +1,21 @@
+use std::time::Duration;
+
 use async_trait::async_trait;
 use muster_provider::{ErrorClass, Fleet, FleetState, Probe, ProviderError, Rollout, Worker};
+use tokio::time::{Instant, sleep};
 
 use crate::{Process, lock};
+
+/// How long a resize waits for workers that are being stopped to make room for new ones.
+const WAIT_FOR_ROOM: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(20);
+
+impl Process {
+    fn is_full(&self) -> bool {
+        let running = lock(&self.state).workers.len();
+        self.config().max.is_some_and(|max| running >= max as usize)
+    }
+}
 
 #[async_trait]
 impl Fleet for Process {
@@ -35,7 +49,15 @@ impl Fleet for Process {
                 .for_each(|worker| worker.stop.cancel());
             (count as usize).saturating_sub(state.wanted().count())
         };
+        let give_up = Instant::now() + WAIT_FOR_ROOM;
         for _ in 0..missing {
+            while self.is_full() {
+                if Instant::now() >= give_up {
+                    // The next read shows the shortfall.
+                    return Ok(());
+                }
+                sleep(LOOK_EVERY).await;
+            }
             self.start(format!("{:012x}", fastrand::u64(..1 << 48)), None)?;
             // Starting a process blocks for a moment, and other pools share this thread.
             tokio::task::yield_now().await;

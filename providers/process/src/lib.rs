@@ -41,6 +41,8 @@ pub struct Config {
     pub report_to: Option<String>,
     /// Given to each worker, so that [`Survivor::find`] can tell it from those of any other Muster.
     pub mark: String,
+    /// A fleet starts no worker while this many run, those that are being stopped among them.
+    pub max: Option<u32>,
 }
 
 impl Config {
@@ -53,6 +55,7 @@ impl Config {
             lifetime: None,
             report_to: None,
             mark: String::new(),
+            max: None,
         }
     }
 

@@ -1,7 +1,8 @@
 //! Workers that outlived the Muster that started them, found by the marks in their environment.
 
-use std::collections::BTreeMap;
-use std::fs;
+use std::collections::{BTreeMap, HashSet};
+use std::fs::{self, File};
+use std::io::Read;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, killpg};
@@ -9,6 +10,8 @@ use nix::unistd::Pid;
 
 /// Linux counts a process's times in hundredths of a second.
 const TICK: Duration = Duration::from_millis(10);
+/// The most that Linux lets a program start with, at the usual size of stack.
+const MAX_ENVIRONMENT_BYTES: usize = 2 << 20;
 
 /// A worker that is running and is not a child of this process.
 #[derive(Debug, Clone)]
@@ -53,15 +56,16 @@ fn processes() -> impl Iterator<Item = (i32, Stat)> {
     })
 }
 
-/// It reads as empty for a moment while a process changes its program.
-fn environment(pid: i32) -> Vec<u8> {
-    for _ in 0..10 {
-        match fs::read(format!("/proc/{pid}/environ")) {
-            Ok(bytes) if bytes.is_empty() => std::thread::sleep(Duration::from_millis(5)),
-            read => return read.unwrap_or_default(),
+/// While a process changes its program, this reads as empty for a moment, and a reading in several
+/// pieces would be cut short.
+fn environment(pid: i32, room: &mut [u8]) -> &[u8] {
+    for _ in 0..40 {
+        match File::open(format!("/proc/{pid}/environ")).and_then(|mut file| file.read(room)) {
+            Ok(0) => std::thread::sleep(Duration::from_millis(5)),
+            read => return &room[..read.unwrap_or(0)],
         }
     }
-    Vec::new()
+    &[]
 }
 
 impl Survivor {
@@ -72,10 +76,9 @@ impl Survivor {
             .filter(|(pid, stat)| *pid == stat.group && *pid != stat.session)
             .collect();
         leaders.sort_by_key(|(pid, stat)| (stat.began, *pid));
-        let mut seen = std::collections::HashSet::new();
+        let (mut seen, mut room) = (HashSet::new(), vec![0; MAX_ENVIRONMENT_BYTES]);
         let marked = leaders.into_iter().filter_map(|(group, stat)| {
-            let environment = environment(group);
-            let variables: BTreeMap<_, _> = environment
+            let variables: BTreeMap<_, _> = environment(group, &mut room)
                 .split(|&byte| byte == 0)
                 .filter_map(|entry| str::from_utf8(entry).ok()?.split_once('='))
                 .collect();

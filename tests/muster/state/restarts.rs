@@ -240,3 +240,33 @@ async fn the_stored_history_is_bounded_and_keeps_each_outcome() {
         .collect();
     assert_eq!(outcomes, ["accepted", "failed"]);
 }
+
+#[tokio::test]
+async fn a_fleet_at_max_starts_no_worker_until_one_that_is_stopping_has_ended() {
+    let slow = r#"["sh", "-c", "trap 'sleep 3; echo end >> log; exit' TERM; echo start >> log; sleep 120"]"#;
+    let muster = Muster::start(&format!(
+        r#"pools.q = {{ max = 1, provider = {{ kind = "process", model = "fleet", command = {slow} }} }}"#
+    ))
+    .await;
+    let pin = async |count: u32| {
+        muster
+            .send(
+                Method::PUT,
+                "/v1/pools/q/override",
+                json!({ "count": count }),
+            )
+            .await
+    };
+    let log = async || std::fs::read_to_string(muster.path("log")).unwrap_or_default();
+    pin(1).await;
+    until(log, |log| log == "start\n").await;
+    pin(0).await;
+    until(
+        async || muster.decisions("q").await,
+        |all| calls(all).len() == 2,
+    )
+    .await;
+    pin(1).await;
+    let log = until(log, |log| log.lines().count() == 3).await;
+    assert_eq!(log, "start\nend\nstart\n");
+}
