@@ -24,11 +24,14 @@ lint:
     cargo clippy --workspace --all-targets -- -D warnings
     source .ci/env && ruff check && ruff format --check && mypy
     source .ci/env && biome ci --error-on-warnings && tsc --project src/http/dashboard
+    cargo build --workspace --tests
+    .ci/lint-infra "${CARGO_TARGET_DIR:-target}/debug/muster"
 
 # Score every policy on each *.csv in a folder, or else on the built-in workloads
 [positional-arguments]
 bench-policy *folder_and_flags:
-    @cargo run --release --quiet -- simulate --benchmark "$@"
+    @cargo build --release --workspace --quiet
+    @"${CARGO_TARGET_DIR:-target}/release/muster" simulate --benchmark "$@"
 
 # Measure a release build: events, latency, pools, ids, attached, leases, simulator, or all
 bench *names:

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use muster_emulators::lambda::{Function, LambdaEmulator};
+
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
@@ -23,8 +23,12 @@ fn pool(endpoint: &str) -> String {
     format!("[pools.q]\nmax = {HELD}\ntask_time = \"1h\"\nprovider = {provider}\n")
 }
 
-/// Notes when each invocation has arrived whole, and lets its worker end 20 ms later.
-async fn note_invocations(listener: TcpListener, arrived: mpsc::Sender<Instant>) -> Result<()> {
+/// Notes when each invocation has arrived whole, and lets its worker end after `lasting`.
+async fn note_invocations(
+    listener: TcpListener,
+    arrived: mpsc::Sender<Instant>,
+    lasting: Duration,
+) -> Result<()> {
     loop {
         let (mut connection, arrived) = (
             Connection::over(listener.accept().await?.0)?,
@@ -34,7 +38,7 @@ async fn note_invocations(listener: TcpListener, arrived: mpsc::Sender<Instant>)
             while let Ok((line, _)) = connection.read().await {
                 if line.contains("/invocations") {
                     arrived.send(Instant::now()).await?;
-                    sleep(Duration::from_millis(20)).await;
+                    sleep(lasting).await;
                 }
                 connection
                     .write(b"HTTP/1.1 200 OK\r\ncontent-length: 15\r\n\r\n{\"Timeout\":900}")
@@ -50,7 +54,11 @@ pub async fn latency(binary: &Path, table: &mut Table) -> Result<()> {
     let muster =
         Server::muster(binary, &pool(&format!("http://{}", listener.local_addr()?))).await?;
     let (arrived, mut arrivals) = mpsc::channel(64);
-    let lambda = tokio::spawn(note_invocations(listener, arrived));
+    let lambda = tokio::spawn(note_invocations(
+        listener,
+        arrived,
+        Duration::from_millis(20),
+    ));
     let (mut connection, mut latencies) =
         (Connection::open(muster.address).await?, Latencies::new()?);
     for launch in 0..WARM_UP + LAUNCHES {
@@ -84,15 +92,11 @@ pub async fn latency(binary: &Path, table: &mut Table) -> Result<()> {
 }
 
 pub async fn attached(binary: &Path, table: &mut Table) -> Result<()> {
-    let lambda = LambdaEmulator::start().await;
-    lambda.put_function(
-        "f",
-        Function {
-            timeout: 900,
-            ..Function::default()
-        },
-    );
-    let muster = Server::muster(binary, &pool(lambda.endpoint())).await?;
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let muster =
+        Server::muster(binary, &pool(&format!("http://{}", listener.local_addr()?))).await?;
+    let (arrived, mut arrivals) = mpsc::channel(2 * HELD as usize);
+    let lambda = tokio::spawn(note_invocations(listener, arrived, Duration::from_secs(60)));
     let (mut connection, began) = (Connection::open(muster.address).await?, Instant::now());
     connection
         .call(&request(
@@ -101,21 +105,22 @@ pub async fn attached(binary: &Path, table: &mut Table) -> Result<()> {
             &format!(r#"{{"queue":"q","count":{HELD}}}"#),
         ))
         .await?;
-    while lambda.running() < HELD && began.elapsed() < Duration::from_secs(60) {
-        sleep(Duration::from_millis(10)).await;
-    }
-    let opened_in = began.elapsed().as_secs_f64();
     sleep(Duration::from_secs(20)).await;
-    let (open, calls) = (lambda.running(), lambda.invocations().len());
+    let calls: Vec<_> = std::iter::from_fn(|| arrivals.try_recv().ok()).collect();
+    let made_in = (*calls.last().context("no call came")? - began).as_secs_f64();
+    // A worker whose call has been lost is no longer counted as ready.
+    let open = connection.get("/v1/pools/q").await?["workers"]["ready"].clone();
+    lambda.abort();
     let measured = format!(
-        "{open} open after 20 s, from {calls} calls made in {opened_in:.1} s; {:.0} MB",
+        "{open} open after 20 s, from {} calls made in {made_in:.1} s; {:.0} MB",
+        calls.len(),
         muster.megabytes("VmRSS")?
     );
     table.row(
         "attached Lambda invocations",
         measured,
         "1,000 at once",
-        open == HELD && calls == HELD as usize,
+        open == HELD && calls.len() == HELD as usize,
     );
     Ok(())
 }

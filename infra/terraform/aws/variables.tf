@@ -52,8 +52,8 @@ variable "replicas" {
   default     = 1
 
   validation {
-    condition     = var.replicas <= 1 || contains(keys(var.secrets), "MUSTER_STATE")
-    error_message = "Several replicas need PostgreSQL: add MUSTER_STATE, a postgres:// URL, to `secrets`."
+    condition     = var.replicas <= 1 || contains(keys(var.secrets), "MUSTER_DATABASE_URL")
+    error_message = "Several replicas need PostgreSQL: add MUSTER_DATABASE_URL, a postgres:// URL, to `secrets`."
   }
 }
 

@@ -43,7 +43,7 @@ pub struct Args {
 }
 
 enum Policy {
-    Muster(Settings),
+    Muster(Box<Settings>),
     Peer(Peer, Knobs),
 }
 
@@ -62,7 +62,7 @@ impl Policy {
 
     fn name(&self) -> &'static str {
         match self {
-            Self::Muster(Settings { auto: None, .. }) => "muster",
+            Self::Muster(settings) if settings.auto.is_none() => "muster",
             Self::Muster(_) => "muster-auto",
             Self::Peer(peer, _) => peer.name(),
         }
@@ -196,7 +196,7 @@ fn prepare(args: &Args, common: &Common) -> anyhow::Result<(Scenario, Vec<Policy
         scenario.check_length(poll)?;
     }
     let chosen = peer.map_or(
-        Policy::Muster(scenario.settings.clone()),
+        Policy::Muster(scenario.settings.clone().into()),
         |(peer, knobs)| Policy::Peer(peer, knobs),
     );
     let mut policies = if args.compare {
@@ -212,12 +212,12 @@ fn prepare(args: &Args, common: &Common) -> anyhow::Result<(Scenario, Vec<Policy
 fn all_policies(scenario: &Scenario, overrides: &Overrides) -> anyhow::Result<Vec<Policy>> {
     let mut policies = Vec::new();
     for tuning in ["fixed", "auto"] {
-        policies.push(Policy::Muster(
+        policies.push(Policy::Muster(Box::new(
             scenario
                 .pool
                 .settings(&overrides.clone().with("tuning", tuning))?
                 .0,
-        ));
+        )));
     }
     policies.extend(
         Peer::of(scenario.world.model)
