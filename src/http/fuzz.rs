@@ -110,7 +110,7 @@ fn any_event_body_is_taken_or_refused_with_a_short_reason() {
     proptest!(runs(), |(bytes in bodies)| {
         let answer = runtime.block_on(async {
             let webhook = Webhook { body: body::parse(&bytes)?, delivery: None };
-            let answer = events::post(State(api.clone()), Forwarded(false), webhook).await;
+            let answer = events::post(State(api.clone()), Forwarded(false), events::Traced(Default::default()), webhook).await;
             // Lets the pool decide on what it was sent.
             tokio::task::yield_now().await;
             answer

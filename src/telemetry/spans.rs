@@ -12,7 +12,7 @@ use opentelemetry_http::HeaderExtractor;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::SdkTracer;
 
-pub use super::otlp::{Exporter, Tracing};
+pub use super::otlp::Tracing;
 
 pub(super) static TRACER: OnceLock<SdkTracer> = OnceLock::new();
 
