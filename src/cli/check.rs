@@ -12,6 +12,7 @@ use super::{Common, say};
 use crate::config::PoolConfig;
 use crate::providers::Clients;
 use crate::sources::Cause;
+use crate::store::Location;
 
 const PROVIDER_TIMEOUT: Duration = Duration::from_secs(30);
 const POOLS_AT_ONCE: usize = 32;
@@ -44,6 +45,17 @@ enum Level {
 
 pub async fn run(args: &Args, common: &Common) -> anyhow::Result<ExitCode> {
     let config = common.load()?;
+    if let (Location::File(file), false) = (&config.state, args.offline)
+        && let Some(folder) = file
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+    {
+        anyhow::ensure!(
+            folder.is_dir(),
+            "the folder {} of `state` does not exist; make it, or choose another",
+            folder.display()
+        );
+    }
     let clients = Clients::default();
     let checks =
         futures::stream::iter(&config.pools).map(|pool| check_pool(pool, &clients, args.offline));

@@ -98,7 +98,21 @@ impl Config {
         let mut pools = Vec::new();
         let mut owners = HashMap::new();
         for (name, field) in tables.fields() {
-            let pool = pool::read(name, &field, connections)?;
+            let pool = pool::read(name, &field, connections).map_err(|mut error| {
+                // A slip in one heading makes a new pool, which lacks all that the real one has.
+                let others = tables
+                    .fields()
+                    .map(|(other, _)| other)
+                    .filter(|&other| other != name);
+                if field.table().is_ok_and(|table| table.get("max").is_none())
+                    && let Some(meant) = text::similar(name, others).first()
+                {
+                    error
+                        .message
+                        .push_str(&format!("; or did you mean the pool `{meant}`?"));
+                }
+                error
+            })?;
             for queue in &pool.queues {
                 if let Some(owner) = owners.insert(queue.clone(), name) {
                     return Err(field.table()?.get("queue").unwrap_or(field).error(format!(

@@ -365,7 +365,11 @@ impl<'a> Field<'a> {
     }
 
     pub fn whole(&self, range: RangeInclusive<u32>) -> Result<u32> {
-        let number = self.number()?;
+        // A variable that is not set has a better error of its own.
+        self.value.is_str().then(|| self.text()).transpose()?;
+        let number = self
+            .number()
+            .map_err(|_| self.wrong_type("a whole number"))?;
         if number.fract() == 0.0
             && (f64::from(*range.start())..=f64::from(*range.end())).contains(&number)
         {

@@ -18,6 +18,9 @@ pub fn read(root: &Table) -> Result<Location> {
         // As a file's name, a mistyped URL would put its password on the disk and in the log.
         scheme
             if matches!(scheme, Some("" | "file" | "sqlite"))
+                || text
+                    .split_once('@')
+                    .is_some_and(|(before, _)| before.contains(':'))
                 || ["://", "password=", "\0"]
                     .iter()
                     .any(|part| text.contains(part)) =>

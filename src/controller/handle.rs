@@ -84,9 +84,7 @@ impl Status {
             layers: None,
             limited_by: None,
             reason: Explained {
-                reason: Reason::Initial {
-                    count: settings.initial,
-                },
+                reason: Reason::Unreported,
                 trouble: None,
                 tuned: None,
             },
@@ -132,7 +130,6 @@ impl PoolHandle {
         }
     }
 
-    /// For events that need not be stored.
     /// Comes before a webhook's events are posted or stored.
     pub fn note_webhook(&self, span: &Span) {
         let mut prompt = lock(&self.live.prompt);
@@ -150,11 +147,17 @@ impl PoolHandle {
         lock(&self.live.prompt).take()
     }
 
+    /// For events that need not be stored.
     pub fn post(&self, events: Events) {
         let mut inbox = lock(&self.live.inbox);
         *inbox = inbox.merged(events);
         drop(inbox);
         self.live.arrived.notify_one();
+    }
+
+    /// Comes before the totals are read afresh, as a database that has lost commits has lower ones.
+    pub(super) fn forget_received(&self) {
+        *lock(&self.live.received) = None;
     }
 
     pub(super) fn receive(&self, totals: Totals) {

@@ -39,6 +39,8 @@ pub struct Keeper {
     pub tenure: Option<Arc<Tenure>>,
     token: u64,
     taken: Totals,
+    /// What `taken` was at the last save that succeeded.
+    saved_taken: Totals,
     /// The override as of the last save that succeeded.
     pub overridden: Option<Override>,
     /// Waits for the next save.
@@ -61,6 +63,7 @@ impl Keeper {
             tenure,
             token: stored.token,
             taken: stored.taken,
+            saved_taken: stored.taken,
             overridden: None,
             held: Vec::new(),
             due: Time::NEVER,
@@ -75,6 +78,19 @@ impl Keeper {
     /// The stored events that the pool has not taken in yet.
     pub fn take_events(&mut self, received: Totals) -> Events {
         self.taken.advance(received)
+    }
+
+    /// Reads the stored events afresh. A database that has lost commits is behind what the pool has
+    /// taken in, and would have as many new events ignored. The pool then goes by the database.
+    pub async fn resync(&mut self, handle: &PoolHandle) -> Result<(), StoreError> {
+        handle.forget_received();
+        for (_, stored) in self.database.load(&[&handle.name]).await? {
+            if stored.taken.is_behind(self.saved_taken) || stored.received.is_behind(self.taken) {
+                (self.taken, self.saved_taken) = (stored.taken, stored.taken);
+            }
+            handle.receive(stored.received);
+        }
+        Ok(())
     }
 
     pub fn save_by(&mut self, at: Time) {
@@ -121,7 +137,7 @@ impl Keeper {
         let result = (&mut under_way.written).await;
         if result.is_ok() {
             handle.history.forget(&under_way.save.journal);
-            self.overridden = under_way.overridden;
+            (self.overridden, self.saved_taken) = (under_way.overridden, under_way.save.taken);
         }
         let held = std::mem::take(&mut under_way.held);
         self.under_way = None;

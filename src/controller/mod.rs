@@ -45,7 +45,7 @@ const HEAD_START: Duration = Duration::from_millis(200);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// A pool of the config, whether or not it runs here.
-struct Slot {
+struct Entry {
     pool: Arc<Pool>,
     handle: Arc<PoolHandle>,
     running: Option<Running>,
@@ -62,7 +62,7 @@ struct Running {
 pub struct Controller {
     registry: Arc<Registry>,
     clock: Clock,
-    slots: BTreeMap<String, Slot>,
+    entries: BTreeMap<String, Entry>,
     tasks: JoinSet<()>,
     /// Sees out the local workers of pools that have gone.
     leaving: TaskTracker,
@@ -136,7 +136,7 @@ impl Controller {
         let mut controller = Self {
             registry: Arc::new(registry),
             clock: Clock::start(),
-            slots: BTreeMap::new(),
+            entries: BTreeMap::new(),
             tasks: JoinSet::new(),
             leaving: TaskTracker::new(),
             cluster,
@@ -154,18 +154,18 @@ impl Controller {
 
     fn add(&mut self, pool: Pool) {
         let handle = PoolHandle::new(&pool, self.clock, self.registry.database.clone());
-        let slot = Slot {
+        let entry = Entry {
             handle: Arc::new(handle),
             pool: Arc::new(pool),
             running: None,
         };
-        self.slots.insert(slot.handle.name.clone(), slot);
+        self.entries.insert(entry.handle.name.clone(), entry);
     }
 
     fn publish(&self) {
         let mut pools = Pools::default();
-        for slot in self.slots.values() {
-            pools.insert(&slot.handle, &slot.pool.config.queues);
+        for entry in self.entries.values() {
+            pools.insert(&entry.handle, &entry.pool.config.queues);
         }
         self.registry.pools.store(Arc::new(pools));
     }
@@ -207,24 +207,27 @@ impl Controller {
     }
 
     fn idle(&self) -> Vec<String> {
-        let idle = self.slots.iter().filter(|(_, slot)| slot.running.is_none());
+        let idle = self
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.running.is_none());
         idle.map(|(name, _)| name.clone()).collect()
     }
 
     fn launch_unstored(&mut self) {
-        for slot in self
-            .slots
+        for entry in self
+            .entries
             .values_mut()
-            .filter(|slot| slot.running.is_none())
+            .filter(|entry| entry.running.is_none())
         {
             let task = PoolTask::new(
-                slot.pool.clone(),
-                slot.handle.clone(),
+                entry.pool.clone(),
+                entry.handle.clone(),
                 self.clock,
                 None,
                 None,
             );
-            slot.running = Some(Running::spawn(&mut self.tasks, task, 0, None));
+            entry.running = Some(Running::spawn(&mut self.tasks, task, 0, None));
         }
     }
 
@@ -238,13 +241,17 @@ impl Controller {
             return Ok(());
         }
         let names: Vec<_> = names.iter().map(String::as_str).collect();
+        names
+            .iter()
+            .filter_map(|&name| self.entries.get(name))
+            .for_each(|entry| entry.handle.forget_received());
         let all_stored = database.load(&names).await?;
         let mark = database.id.clone();
         let found = tokio::task::spawn_blocking(move || Survivor::find(&mark)).await;
         let mut survivors = HashMap::<String, Vec<_>>::new();
         for survivor in found.unwrap_or_default() {
             // Another replica's config may have a pool that this one lacks.
-            if tenure.is_none() && !self.slots.contains_key(survivor.pool()) {
+            if tenure.is_none() && !self.entries.contains_key(survivor.pool()) {
                 survivor.dismiss();
             } else {
                 survivors
@@ -255,25 +262,25 @@ impl Controller {
         }
         for (name, stored) in all_stored {
             let is_mine = stored.owner.as_ref() == tenure.map(|tenure| &tenure.replica);
-            let Some(slot) = self.slots.get_mut(&name).filter(|_| is_mine) else {
+            let Some(entry) = self.entries.get_mut(&name).filter(|_| is_mine) else {
                 continue;
             };
             let snapshot = Snapshot::read(&name, &stored);
             let stays = snapshot
                 .as_ref()
-                .is_none_or(|old| old.platform == platform(&slot.pool.config));
+                .is_none_or(|old| old.platform == platform(&entry.pool.config));
             for survivor in survivors.remove(&name).unwrap_or_default() {
-                match slot.pool.process().filter(|_| stays) {
+                match entry.pool.process().filter(|_| stays) {
                     Some(process) => process.take_in(survivor),
                     None => survivor.dismiss(),
                 }
             }
-            slot.handle.history.resume(stored.last_decision);
-            slot.handle.receive(stored.received);
+            entry.handle.history.resume(stored.last_decision);
+            entry.handle.receive(stored.received);
             let keeper = Keeper::new(database.clone(), tenure.cloned(), &stored);
-            let (pool, handle) = (slot.pool.clone(), slot.handle.clone());
+            let (pool, handle) = (entry.pool.clone(), entry.handle.clone());
             let task = PoolTask::new(pool, handle, self.clock, Some(keeper), snapshot);
-            slot.running = Some(Running::spawn(
+            entry.running = Some(Running::spawn(
                 &mut self.tasks,
                 task,
                 stored.token,
@@ -288,9 +295,9 @@ impl Controller {
         let (mut stopping, mut tasks) = (Vec::new(), Vec::new());
         for name in names {
             if let Some(running) = self
-                .slots
+                .entries
                 .get_mut(name)
-                .and_then(|slot| slot.running.take())
+                .and_then(|entry| entry.running.take())
             {
                 let (stopped, done) = oneshot::channel();
                 let _ = running.orders.send(Order::Stop(stopped));
@@ -304,7 +311,7 @@ impl Controller {
         }
     }
 
-    fn retire(&self, pool: &Pool) {
+    fn see_out(&self, pool: &Pool) {
         let provider = pool.provider.clone();
         self.leaving.spawn(async move { provider.shutdown().await });
     }
@@ -316,36 +323,36 @@ impl Controller {
             .map(|config| (config.name.clone(), config))
             .collect();
         let removed = self
-            .slots
+            .entries
             .keys()
             .filter(|name| !configs.contains_key(*name));
         let removed: Vec<_> = removed.cloned().collect();
         self.stop(&removed).await;
         for name in removed {
-            if let Some(slot) = self.slots.remove(&name) {
-                self.retire(&slot.pool);
+            if let Some(entry) = self.entries.remove(&name) {
+                self.see_out(&entry.pool);
             }
         }
         for (name, config) in configs {
-            let Some(mut slot) = self.slots.remove(&name) else {
+            let Some(mut entry) = self.entries.remove(&name) else {
                 self.add(Pool::new(config, clients));
                 continue;
             };
-            slot.pool = Arc::new(if platform(&config) == platform(&slot.pool.config) {
-                slot.pool.changed(config, clients)
+            entry.pool = Arc::new(if platform(&config) == platform(&entry.pool.config) {
+                entry.pool.changed(config, clients)
             } else {
-                self.retire(&slot.pool);
+                self.see_out(&entry.pool);
                 Pool::new(config, clients)
             });
-            slot.handle = Arc::new(slot.handle.changed(&slot.pool));
-            if let Some(running) = &slot.running {
-                let order = Order::Reconfigure(slot.pool.clone(), slot.handle.clone());
+            entry.handle = Arc::new(entry.handle.changed(&entry.pool));
+            if let Some(running) = &entry.running {
+                let order = Order::Reconfigure(entry.pool.clone(), entry.handle.clone());
                 let _ = running.orders.send(order);
             }
-            self.slots.insert(name, slot);
+            self.entries.insert(name, entry);
         }
         if let Some(cluster) = &self.cluster {
-            cluster.describe(sharing::describe(url, self.slots.keys()));
+            cluster.describe(sharing::describe(url, self.entries.keys()));
         }
         self.settle().await;
         self.publish();
@@ -353,9 +360,11 @@ impl Controller {
 
     /// Stops deciding, hands the pools over, and ends the workers that must not outlive Muster.
     pub async fn shutdown(&mut self) {
-        let names: Vec<_> = self.slots.keys().cloned().collect();
+        let names: Vec<_> = self.entries.keys().cloned().collect();
         self.stop(&names).await;
-        self.slots.values().for_each(|slot| self.retire(&slot.pool));
+        self.entries
+            .values()
+            .for_each(|entry| self.see_out(&entry.pool));
         self.leaving.close();
         if let Some(cluster) = &mut self.cluster {
             let _ = timeout(HEAD_START, self.leaving.wait()).await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use muster_provider_process::Survivor;
 use tokio::time::Instant;
 
-use super::{Controller, RETRY_AFTER, Slot};
+use super::{Controller, Entry, RETRY_AFTER};
 use crate::policy::{Model, Workers};
 use crate::store::{Database, Replica, StoreError, View, digest};
 
@@ -51,7 +51,7 @@ fn loads<'a>(view: &'a View, me: &Replica) -> BTreeMap<&'a str, usize> {
     loads
 }
 
-impl Slot {
+impl Entry {
     fn is_lost(&self, view: &View) -> bool {
         self.running.as_ref().is_some_and(|running| {
             // A view may be older than the pool's start, so only a higher token tells.
@@ -108,14 +108,14 @@ impl Controller {
         gained.retain(|name| is_mine(name));
         self.launch_stored(database, &gained, Some(&view.tenure))
             .await?;
-        gained.retain(|name| self.slots[name].running.is_some());
+        gained.retain(|name| self.entries[name].running.is_some());
         if !gained.is_empty() {
             tracing::info!(pools = gained.len(), "this replica has taken over pools");
         }
 
         let names = view.owners.keys().map(String::as_str);
         let removed: Vec<_> = names
-            .filter(|&name| is_mine(name) && !self.slots.contains_key(name))
+            .filter(|&name| is_mine(name) && !self.entries.contains_key(name))
             .collect();
         if let Some(cluster) = self.cluster.as_mut().filter(|_| !removed.is_empty()) {
             cluster.give(&removed, None).await?;
@@ -128,21 +128,21 @@ impl Controller {
 
     async fn drop_lost(&mut self, view: &View, me: &Replica) {
         let all_are_near = view.replicas.values().all(|peer| are_neighbours(me, peer));
-        for (name, slot) in &mut self.slots {
-            if slot.is_lost(view)
-                && let Some(running) = slot.running.take()
+        for (name, entry) in &mut self.entries {
+            if entry.is_lost(view)
+                && let Some(running) = entry.running.take()
             {
                 tracing::warn!(pool = %name, "this replica no longer owns the pool");
                 running.end().await;
                 let owner = view.other_owner(name);
-                slot.let_go(owner.map_or(all_are_near, |(_, owner)| are_neighbours(me, owner)));
+                entry.let_go(owner.map_or(all_are_near, |(_, owner)| are_neighbours(me, owner)));
             }
         }
     }
 
     /// Returns whether any pool was free.
     async fn claim(&mut self, view: &View, me: &Replica) -> Result<bool, StoreError> {
-        let names = self.slots.keys().map(String::as_str);
+        let names = self.entries.keys().map(String::as_str);
         let free: Vec<_> = names
             .filter(|&name| !view.owners.contains_key(name))
             .collect();
@@ -152,7 +152,7 @@ impl Controller {
         };
         let since = *self.balance.free_since.get_or_insert_with(Instant::now);
         let loads = loads(view, me);
-        let share = self.slots.len().div_ceil(loads.len());
+        let share = self.entries.len().div_ceil(loads.len());
         let most = match since.elapsed() < FIRST_PICK {
             true => share.saturating_sub(loads[view.tenure.replica.as_str()]),
             false => free.len(),
@@ -198,9 +198,9 @@ impl Controller {
             2
         };
         let costs = self
-            .slots
+            .entries
             .iter()
-            .filter_map(|(name, slot)| Some((slot.cost_of_moving(near)?, name)));
+            .filter_map(|(name, entry)| Some((entry.cost_of_moving(near)?, name)));
         let mut costs: Vec<_> = costs.filter(|(cost, _)| *cost <= bearable).collect();
         costs.sort_unstable();
         let names: Vec<_> = costs
@@ -214,7 +214,9 @@ impl Controller {
 
         self.balance.moved_at = Some(now);
         self.stop(&names).await;
-        names.iter().for_each(|name| self.slots[name].let_go(near));
+        names
+            .iter()
+            .for_each(|name| self.entries[name].let_go(near));
         tracing::info!(
             pools = names.len(),
             "handing pools to a replica that has fewer"

@@ -144,6 +144,7 @@ pub enum Limit {
     RetireThreshold,
     Backoff,
     EventCooldown,
+    Interval,
     UnknownBacklog,
     Stabilization,
     Hold,

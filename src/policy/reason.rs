@@ -29,6 +29,7 @@ pub enum Reason {
         stuck: Duration,
     },
     AwaitingReading,
+    Unreported,
     DueSoon,
     Scheduled {
         min: u32,
@@ -165,6 +166,7 @@ impl Reason {
             Self::Orphaned { .. } => "orphaned_work",
             Self::Stalled { .. } => "stalled",
             Self::AwaitingReading => "awaiting_reading",
+            Self::Unreported => "unreported",
             Self::DueSoon => "due_soon",
             Self::Scheduled { .. } => "schedule",
             Self::Paused { .. } => "paused",
@@ -233,6 +235,9 @@ impl fmt::Display for Reason {
             left.map_or_else(String::new, |left| format!(" for {} more", span(left)))
         };
         let text = match *self {
+            Self::Unreported => {
+                "the pool's workers are unknown, as its owner has not reported here".into()
+            }
             Self::Scheduled { min } => format!("keeping {}, as the schedule asks", workers(min)),
             Self::Paused { left } => {
                 format!("paused{}: no worker is started or stopped", more(left))

@@ -26,6 +26,10 @@ impl Totals {
         Self([0, 1, 2].map(|offset| row.int(first + offset)))
     }
 
+    pub fn is_behind(mut self, other: Self) -> bool {
+        self.advance(other).total() > 0
+    }
+
     /// Moves on to `later`, and returns what lay between. Totals that come late change nothing.
     pub fn advance(&mut self, later: Self) -> Events {
         let [match_failures, matched, enqueued] = [0, 1, 2].map(|kind| {

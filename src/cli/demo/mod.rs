@@ -175,7 +175,7 @@ async fn narrate(pools: &Pools, began: Instant) {
                     Some(Call::Retire(count)) => format!("stop {count}"),
                     Some(Call::Resize(count)) => format!("resize to {count}"),
                     None if code == *last_code || code == "covered" => continue,
-                    None => "hold".into(),
+                    None => "no change".into(),
                 };
                 *last_code = code;
                 let (time, workers) = (began.elapsed().as_secs_f64(), record.desired);

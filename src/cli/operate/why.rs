@@ -276,6 +276,7 @@ fn limit(pool: &Pool) -> (&'static str, String) {
         Some("unknown_backlog") => {
             wait("a good reading of the backlog; it does not shrink without one")
         }
+        Some("interval") => wait("the next `interval`, or a match failure, before it scales out"),
         Some("event_cooldown") => wait("`event_cooldown` to pass before it scales out again"),
         Some("cooldown") => wait("`cooldown` to pass before the count changes again"),
         Some("scale_in_step") => wait("the next step down that `scale_in_step` allows"),

@@ -4,6 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
+use muster_provider::ErrorClass;
 use tokio::time::interval;
 
 use super::{Order, Orders, PoolTask, Wait};
@@ -149,8 +150,20 @@ impl PoolTask {
             // A file has no other owner, and a queue with no workers is worse than a launch that a
             // crash would forget. So calls go ahead, and only promises are refused.
             Err(_) => {
+                let is_override = |ticket| {
+                    self.unanswered
+                        .get(ticket)
+                        .is_some_and(|(_, wait)| *wait == Wait::Override)
+                };
+                let overruled = held.iter().any(
+                    |(action, _)| matches!(action, Action::Reply(ticket, _) if is_override(ticket)),
+                );
                 for (action, id) in held {
                     match action {
+                        // These are what the override asked for, and it is being refused.
+                        Action::Launch(_) | Action::Resize(_) | Action::Retire(_) if overruled => {
+                            self.take_back(action, id)
+                        }
                         Action::Reply(ticket, _) => self.refuse(ticket),
                         call => self.carry_out(call, id),
                     }
@@ -180,22 +193,27 @@ impl PoolTask {
     fn withdraw(&mut self, mut held: Held) {
         self.origins.clear();
         held.extend(self.keeper.iter_mut().flat_map(Keeper::give_up));
-        for (action, decision) in held {
-            if let (Action::Launch(_) | Action::Resize(_) | Action::Retire(_), Some(id)) =
-                (&action, decision)
-            {
-                let error = "the pool stopped before the call was saved, so it was not made".into();
-                self.handle.history.conclude(id, Outcome::Failed { error });
-            }
-            match action {
-                Action::Launch(ids) => {
-                    ids.for_each(|id| self.tell(Input::Launched(id, LaunchOutcome::Missing)))
-                }
-                Action::Reply(ticket, _) => self.refuse(ticket),
-                _ => {}
-            }
-        }
+        held.into_iter()
+            .for_each(|(action, decision)| self.take_back(action, decision));
         self.unanswered.clear();
+    }
+
+    /// Tells the strategy that an action was not carried out.
+    fn take_back(&mut self, action: Action, decision: Option<u64>) {
+        match action {
+            Action::Launch(ids) => {
+                ids.for_each(|id| self.tell(Input::Launched(id, LaunchOutcome::Missing)))
+            }
+            Action::Resize(_) | Action::Retire(_) => self
+                .strategy
+                .observe(self.clock.now(), Input::Resized(Err(ErrorClass::Conflict))),
+            Action::Reply(ticket, _) => return self.refuse(ticket),
+            _ => return,
+        }
+        if let Some(id) = decision {
+            let error = "the call could not be saved first, so it was not made".into();
+            self.handle.history.conclude(id, Outcome::Failed { error });
+        }
     }
 
     /// Without the database a replica cannot know that the pool is still its own. It does nothing until
@@ -215,9 +233,12 @@ impl PoolTask {
                     Some(Order::Stop(_)) => return Break(()),
                     order => self.obey(order).await?,
                 },
-                _ = looks.tick() => if self.keeper.as_ref().is_none_or(is_back) {
-                    break;
-                },
+                _ = looks.tick() => {
+                    let Some(keeper) = &mut self.keeper else { break };
+                    if is_back(keeper) && (self.handle.has_source || keeper.resync(&self.handle).await.is_ok()) {
+                        break;
+                    }
+                }
                 () = self.handle.wait_for_events() => drop(self.handle.take_requests()),
             }
         }

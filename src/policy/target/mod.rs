@@ -216,8 +216,13 @@ impl Target {
                 .fast_path
                 .map_or(Time::NEVER, |_| self.event_cooldown_ends)
                 .min(self.next_periodic);
+            let limit = if until == self.next_periodic {
+                Limit::Interval
+            } else {
+                Limit::EventCooldown
+            };
             return Verdict::limited(
-                Limit::EventCooldown,
+                limit,
                 Reason::Deferred {
                     wanted: count,
                     left: until.since(now),

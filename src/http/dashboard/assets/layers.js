@@ -34,6 +34,7 @@ const LIMITS = {
   retire_threshold: "the retire threshold",
   backoff: "back-off after a failure",
   event_cooldown: "the cooldown between scale-outs",
+  interval: "the wait for the next interval",
   unknown_backlog: "an unknown backlog",
   stabilization: "the stabilization window",
   hold: "the hold after a scale-out",
