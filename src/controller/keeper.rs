@@ -41,6 +41,8 @@ pub struct Keeper {
     taken: Totals,
     /// What `taken` was at the last save that succeeded.
     saved_taken: Totals,
+    /// How many writes had failed when the stored events were last read.
+    failures_seen: u64,
     /// The override as of the last save that succeeded.
     pub overridden: Option<Override>,
     /// Waits for the next save.
@@ -59,6 +61,7 @@ struct UnderWay {
 impl Keeper {
     pub fn new(database: Arc<Database>, tenure: Option<Arc<Tenure>>, stored: &Stored) -> Self {
         Self {
+            failures_seen: database.trouble.count(),
             database,
             tenure,
             token: stored.token,
@@ -80,9 +83,16 @@ impl Keeper {
         self.taken.advance(received)
     }
 
+    /// Whether a shared database has been away and is back, perhaps by a failover.
+    pub fn may_be_ahead(&self) -> bool {
+        let trouble = &self.database.trouble;
+        self.tenure.is_some() && trouble.count() != self.failures_seen && trouble.latest().is_none()
+    }
+
     /// Reads the stored events afresh. A database that has lost commits is behind what the pool has
     /// taken in, and would have as many new events ignored. The pool then goes by the database.
     pub async fn resync(&mut self, handle: &PoolHandle) -> Result<(), StoreError> {
+        let failures = self.database.trouble.count();
         handle.forget_received();
         for (_, stored) in self.database.load(&[&handle.name]).await? {
             if stored.taken.is_behind(self.saved_taken) || stored.received.is_behind(self.taken) {
@@ -90,6 +100,7 @@ impl Keeper {
             }
             handle.receive(stored.received);
         }
+        self.failures_seen = failures;
         Ok(())
     }
 

@@ -25,6 +25,8 @@ pub enum Request {
         key: String,
         wait: Duration,
     },
+    /// The client that waits under this ticket has gone.
+    Withdraw,
     Renew {
         key: String,
     },

@@ -291,3 +291,9 @@ fn auto_tuning_changes_nothing_once_every_key_is_set() {
     let [auto, fixed] = auto_and_fixed(Workload::Periodic, |keys| *keys = none);
     assert_eq!(auto, fixed);
 }
+
+#[test]
+fn auto_tuning_does_not_wait_through_hours_of_silence_for_the_next_spike() {
+    let [auto, fixed] = auto_and_fixed(Workload::Spikes, |_| ());
+    assert!(auto.score < fixed.score, "{} {}", auto.score, fixed.score);
+}

@@ -26,6 +26,8 @@ pub enum Workload {
     Daily,
     /// 2 tasks a second, then 30 times that within a minute, fading over the next hour
     FlashCrowd,
+    /// Ten spikes of 200 tasks within 20 s, at random moments of 15 hours
+    Spikes,
 }
 
 impl Workload {
@@ -52,6 +54,12 @@ impl Workload {
                     0.0
                 }
             }
+            Self::Spikes => {
+                10.0 * bursts[..10]
+                    .iter()
+                    .filter(|&&(from, _)| (0.0..20.0).contains(&(at - from * 3.75)))
+                    .count() as f64
+            }
             Self::Sparse => 1.0 / 300.0,
             Self::LongTasks => 0.1,
             Self::Daily => 0.02 + 2.0 * (0.5 - 0.5 * (at / 86_400.0 * TAU).cos()).powi(2),
@@ -69,6 +77,7 @@ impl Workload {
             Self::LongTasks => (6, 240.0),
             Self::Daily => (48, 15.0),
             Self::FlashCrowd => (2, 3.0),
+            Self::Spikes => (15, 2.0),
         };
         let mean = task_time.unwrap_or(mean);
 

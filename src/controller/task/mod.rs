@@ -141,6 +141,14 @@ impl PoolTask {
         if self.keeper.as_ref().is_some_and(|keeper| !keeper.may_act()) {
             Box::pin(self.sit_out(Vec::new(), orders)).await?;
         }
+        if let Some(keeper) = self
+            .keeper
+            .as_mut()
+            .filter(|keeper| keeper.may_be_ahead() && !self.handle.has_source)
+        {
+            // If this fails, it is tried again at the next turn.
+            let _ = Box::pin(keeper.resync(&self.handle)).await;
+        }
         // Whatever has come in the meantime shares this one decision.
         while let Some(answer) = self.calls.next().now_or_never() {
             self.note_answer(answer);
@@ -179,6 +187,14 @@ impl PoolTask {
     }
 
     fn note_requests(&mut self) {
+        // A seat for a client that has hung up would be held until it expired.
+        let gone: Vec<_> = self
+            .unanswered
+            .extract_if(|_, (client, wait)| *wait == Wait::Lease && client.is_closed())
+            .collect();
+        for (ticket, _) in gone {
+            self.tell(Input::Request(ticket, Request::Withdraw));
+        }
         for (request, reply) in self.handle.take_requests() {
             self.tickets += 1;
             let wait = match request {

@@ -233,12 +233,9 @@ impl PoolTask {
                     Some(Order::Stop(_)) => return Break(()),
                     order => self.obey(order).await?,
                 },
-                _ = looks.tick() => {
-                    let Some(keeper) = &mut self.keeper else { break };
-                    if is_back(keeper) && (self.handle.has_source || keeper.resync(&self.handle).await.is_ok()) {
-                        break;
-                    }
-                }
+                _ = looks.tick() => if self.keeper.as_ref().is_none_or(is_back) {
+                    break;
+                },
                 () = self.handle.wait_for_events() => drop(self.handle.take_requests()),
             }
         }

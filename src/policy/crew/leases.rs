@@ -115,6 +115,23 @@ impl Leases {
         None
     }
 
+    /// Ends a request's wait. A key that has never had a seat goes with its last request.
+    pub fn withdraw(&mut self, ticket: Ticket) -> Option<Action> {
+        let holds = |key: &String| {
+            self.by_key
+                .get(key)
+                .is_some_and(|lease| lease.tickets.iter().any(|&(other, _)| other == ticket))
+        };
+        let place = self.unseated.iter().position(holds)?;
+        let lease = self.by_key.get_mut(&self.unseated[place])?;
+        lease.tickets.retain(|&(other, _)| other != ticket);
+        self.waiting -= 1;
+        if lease.tickets.is_empty() && lease.expires.is_none() {
+            self.by_key.remove(&self.unseated.remove(place)?);
+        }
+        Some(Action::Reply(ticket, Reply::Refused(Refusal::NoSuchLease)))
+    }
+
     pub fn has(&self, key: &str) -> bool {
         self.by_key.contains_key(key)
     }

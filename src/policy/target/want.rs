@@ -4,6 +4,7 @@ use super::auto::Auto;
 use super::layers::Sum;
 use super::rules::Gauge;
 use super::{Target, Verdict};
+use crate::policy::crew::Member;
 use crate::policy::{Inputs, Limit, Reason, Time};
 
 pub struct Want {
@@ -41,13 +42,23 @@ impl Target {
         }
     }
 
+    /// Workers that were ready and can take no work now. A silent one counts only while a lease waits.
+    fn sidelined(&self, now: Time) -> u32 {
+        let pool = &self.pool;
+        let silent =
+            |member: &Member| pool.leases.unseated() > 0 && member.is_late(now, &pool.settings);
+        pool.crew.count(|member| {
+            member.is_active() && member.was_ready && (!member.ready || silent(member))
+        })
+    }
+
     pub(super) fn want(&mut self, now: Time, demand: &Inputs) -> Want {
         let (settings, startup) = (&self.pool.settings, self.pool.learned.startup);
         let mut sum = self.sum(now, demand);
         let for_queue = sum.count(settings.granularity);
         // A client is waiting for a lease's worker, and the reserve is there for the next one.
         let mut at_once = if self.pool.leases.in_use {
-            for_queue
+            for_queue.saturating_add(self.sidelined(now))
         } else {
             0
         };
@@ -126,6 +137,11 @@ impl Target {
     pub(super) fn bound(&self, now: Time, want: &Want) -> (u32, Option<Verdict>) {
         let granularity = self.pool.settings.granularity;
         let for_queue = want.sum.count(granularity).max(self.fast_path.unwrap_or(0));
+        let for_queue = for_queue.saturating_add(if for_queue > 0 {
+            self.sidelined(now)
+        } else {
+            0
+        });
         let for_rules = want.rules.div_ceil(granularity).saturating_mul(granularity);
         let wanted = for_queue.max(for_rules);
         let useful = for_queue

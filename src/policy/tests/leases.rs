@@ -230,3 +230,26 @@ fn a_worker_that_has_exited_loses_its_keys_within_a_second() {
     let renewal = rig.run(1.0).ask(Request::Renew { key: "a".into() });
     assert_eq!(rig.seat(renewal), "w2");
 }
+
+#[test]
+fn a_client_that_stops_waiting_takes_no_seat() {
+    let mut rig = sandboxes(0, |settings| settings.max = 1);
+    let gone = rig.lease("gone");
+    let next = rig
+        .tell(Input::Request(gone, Request::Withdraw))
+        .lease("next");
+    assert_eq!(rig.run(2.0).seat(next), "w1");
+}
+
+#[test]
+fn a_worker_that_is_no_longer_ready_is_made_up_for_when_seats_run_out() {
+    let mut rig = rooms(|settings| settings.slots = 1);
+    rig.says("w1", None, &[])
+        .says("w2", None, &[])
+        .beats
+        .get_mut("w2")
+        .unwrap()
+        .ready = Some(false);
+    let [_, second] = ["a", "b"].map(|key| rig.run(2.0).lease(key));
+    assert_eq!(rig.says("w3", None, &[]).seat(second), "w3");
+}

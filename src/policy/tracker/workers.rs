@@ -41,6 +41,7 @@ impl Tracker {
                 self.overridden = word;
                 Reply::Done
             }
+            (Request::Withdraw, _) => return self.outbox.extend(self.leases.withdraw(ticket)),
             (_, None) => Reply::Refused(Refusal::NotAFleet),
             (Request::Renew { key }, _) if !self.leases.has(&key) => {
                 Reply::Refused(Refusal::NoSuchLease)

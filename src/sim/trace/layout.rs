@@ -12,7 +12,7 @@ const DURATION: &str = "duration durations dur elapsed runtime latency took task
 const WORK: &str =
     "exec execution run running service processing process task work busy response taken compute";
 const ARRIVAL: &str = "arrival arrived arrive enqueued enqueue queued created creation submitted submit received sent published";
-const START: &str = "start started begin began starttime";
+const START: &str = "start started begin began starttime processed";
 const END: &str = "end ended finish finished completed completion done stop stopped endtime";
 const MOMENT: &str = "time times timestamp ts at date datetime epoch unix offset when";
 /// Such a column is neither a task's arrival nor its work.

@@ -373,3 +373,25 @@ async fn any_replica_answers_any_request_and_what_it_acknowledged_outlasts_the_o
         assert_has(&ran.stderr, &[cause]);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs real servers"]
+async fn events_are_taken_after_the_database_has_lost_commits() {
+    let (mut postgres, state) = start_postgres().await;
+    let pool = r#"pools.q = { max = 99, task_time = "1h", provider = { kind = "fake", lifetime = "1h" } }"#;
+    let muster = Muster::start(&format!("{state}{pool}")).await;
+    muster.miss("q", 10).await;
+    muster.fake_running("q", 10).await;
+    postgres.sql("DELETE FROM muster.muster_inbox").await;
+    postgres.stop();
+    let stands_still = |pool: &Value| pool["health"] == "degraded";
+    muster.pool_when("q", stands_still).await;
+
+    postgres.restart().await;
+    until(
+        async || muster.post(r#"{"queue":"q","count":5,"id":1}"#).await.0,
+        |&status| status == 202,
+    )
+    .await;
+    muster.fake_running("q", 15).await;
+}

@@ -214,6 +214,18 @@ async fn a_full_disk_refuses_what_it_cannot_keep_and_loses_nothing_acknowledged(
         503
     );
     assert_eq!(muster.get("/v1/pools/q").await["override"]["pause"], true);
+    assert_eq!(
+        muster
+            .send(Method::PUT, "/v1/pools/polled/override", r#"{"count":7}"#)
+            .await
+            .0,
+        503
+    );
+    assert_eq!(
+        muster.get("/v1/pools/polled/fake").await["running"],
+        0,
+        "a refused pin was carried out"
+    );
     let polled = json!({ "queue": "polled", "id": "p" });
     assert_eq!(muster.post(json!([polled, { "queue": "q" }])).await.0, 503);
     assert_eq!(muster.post(&polled).await.1["accepted"], 1);

@@ -17,11 +17,13 @@ use crate::policy::{Adaptable, Drain, Time, Tuned};
 /// A late task weighs as much as the compute of this many tasks.
 const LATE_WEIGHT: f64 = 10.0;
 /// A task that overflows also delays those behind it.
-const OVERFLOW_WEIGHT: f64 = 1.5;
+const OVERFLOW_WEIGHT: f64 = 1.7;
 /// Until it knows better, a pool takes its compute to be dear, as if it had spent this much on so
 /// many tasks' work. That makes it slow to let workers go while it has seen little.
 const IMAGINED_TASKS: f64 = 20.0;
 const IMAGINED_COST: f64 = 15.0;
+/// Every pool is late at first, so its share of late tasks counts in full only after this long.
+const TEETHING_SECONDS: f64 = 7200.0;
 const COST_MEMORY_SECONDS: f64 = 86_400.0;
 /// Spare slots for steady load, in standard deviations of that load.
 const HEADROOM: f64 = 1.5;
@@ -48,6 +50,10 @@ pub struct SavedAuto {
     recurrence: Recurrence,
     worker_seconds: f64,
     tasks: f64,
+    /// Tasks that came to a backlog too long to be begun in time.
+    late: f64,
+    /// Since the first task.
+    age_seconds: f64,
 }
 
 impl Auto {
@@ -90,10 +96,19 @@ impl Auto {
         self.history.worker_seconds =
             self.history.worker_seconds * kept + f64::from(workers) * seconds;
         self.history.tasks = self.history.tasks * kept + arrivals;
+        let is_late =
+            pool.waiting() as f64 > pool.demand.shadow.slots() as f64 * late_after / task_time;
+        self.history.late = self.history.late * kept + if is_late { arrivals } else { 0.0 };
+        self.history.age_seconds += if self.history.tasks > 0.0 {
+            seconds
+        } else {
+            0.0
+        };
         let imagined = IMAGINED_TASKS * IMAGINED_COST * task_time / slots;
         let late_price = LATE_WEIGHT * (self.history.worker_seconds + imagined)
             / (self.history.tasks + IMAGINED_TASKS);
 
+        let price = late_price * OVERFLOW_WEIGHT / (1.0 + LATE_WEIGHT * self.late_share());
         let needed = self.history.ladder.replay(
             now,
             &Replay {
@@ -103,7 +118,7 @@ impl Auto {
                 slots,
                 late_after,
                 reaction: startup + pool.settings.event_cooldown(startup),
-                price: late_price * OVERFLOW_WEIGHT,
+                price,
                 foreseen: self.expected(now, startup).is_some(),
                 max: pool.settings.max,
             },
@@ -135,6 +150,13 @@ impl Auto {
                 (cut * late_price).min(LONGEST_DRAIN_SECONDS),
             ));
         }
+    }
+
+    /// Where many tasks are late whatever is done, as in rare spikes, saving one more is worth less.
+    fn late_share(&self) -> f64 {
+        let history = &self.history;
+        (history.age_seconds / TEETHING_SECONDS).min(1.0) * history.late
+            / (history.tasks + IMAGINED_TASKS)
     }
 
     /// The stabilization that it chose: how many workers are worth keeping, and until when.
