@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, schema};
 use crate::sources::Connections;
 
 /// Gives a task queue the serverless workers it needs, and explains every decision.
@@ -55,6 +55,8 @@ enum Command {
     Simulate(simulate::Args),
     /// Find the cheapest settings that meet a wait goal on a trace
     Tune(tune::Args),
+    /// Print the JSON Schema of the config, for editors
+    Schema,
     /// Print a script that makes a shell complete these commands
     Completions(completions::Args),
 }
@@ -102,6 +104,10 @@ pub fn main() -> ExitCode {
             Command::Operate(command) => operate::run(&command, &common).await,
             Command::Simulate(args) => simulate::run(&args, &common),
             Command::Tune(args) => tune::run(&args, &common),
+            Command::Schema => {
+                say(format_args!("{:#}", schema::generate()));
+                Ok(ExitCode::SUCCESS)
+            }
             Command::Completions(args) => Ok(completions::run(&args, &common)),
         }
     };

@@ -5,6 +5,7 @@ mod headers;
 mod pool;
 mod provider;
 mod reader;
+pub mod schema;
 mod server;
 mod simulated;
 mod state;

@@ -131,6 +131,8 @@ impl<'a> Table<'a> {
 
     /// Refuses any key but `keys`. Comes first, so that a typo is not reported as a missing key.
     pub fn only(&self, keys: &[&str]) -> Result<()> {
+        #[cfg(test)]
+        super::schema::tests::note(&self.field.path, keys.iter().copied());
         match self.fields().find(|(name, _)| !keys.contains(name)) {
             Some((name, field)) => {
                 Err(field.error(format!("unknown key; {}", text::suggest(name, keys))))
@@ -196,6 +198,11 @@ impl<'a> Table<'a> {
 
     /// Reads `kind`, which decides what the other keys may be.
     pub fn kind<T: Copy>(&self, kinds: &[(&str, T)]) -> Result<T> {
+        #[cfg(test)]
+        super::schema::tests::note(
+            &format!("{}.kind", self.field.path),
+            kinds.iter().map(|kind| kind.0),
+        );
         if self.get("kind").is_none()
             && let Some((_, slip)) = self
                 .fields()

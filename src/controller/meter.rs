@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use muster_provider::ErrorClass;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::policy::{Decision, Events, Input, LaunchOutcome, Time};
 
@@ -34,7 +35,7 @@ pub struct Totals {
 }
 
 /// The pool over a span. The figures other than `arrivals` hold until the next sample.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Sample {
     /// Seconds from the Unix epoch.
     pub at: u32,

@@ -11,7 +11,7 @@ use super::Problem;
 use crate::controller::PoolHandle;
 use crate::policy::{Refusal, Reply, Request};
 
-const MAX_NAME_BYTES: usize = 256;
+pub const MAX_NAME_BYTES: usize = 256;
 
 /// The worker's id or the lease's key with which the path ends.
 pub struct Segment(pub String);

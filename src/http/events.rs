@@ -12,6 +12,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::body::Object;
 use super::forward::{self, Forwarded};
@@ -25,7 +26,7 @@ use crate::telemetry::Span;
 use crate::text;
 
 const EXAMPLE: &str = r#"{"queue":"emails"}"#;
-const MAX_COUNT: u64 = 1_000_000_000;
+pub const MAX_COUNT: u64 = 1_000_000_000;
 
 /// The ids of recent events, kept as 128-bit hashes so that a long id takes no more room.
 pub struct SeenIds {
@@ -63,7 +64,7 @@ struct Event<'a> {
     tasks: Events,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Receipt {
     accepted: usize,
     repeated: usize,
@@ -80,6 +81,21 @@ impl<S: Sync> FromRequestParts<S> for Traced {
     }
 }
 
+/// Report tasks.
+///
+/// A batch is taken whole or refused whole.
+#[utoipa::path(
+    post,
+    path = "/v1/events",
+    operation_id = "post_events",
+    request_body(content = ref("#/components/schemas/Events"), content_type = "application/json"),
+    security(("token" = []), ("events_token" = []), ("signature" = [])),
+    responses(
+        (status = 202, description = "The events were taken.", body = Receipt),
+        (status = 404, description = "No pool serves the queue."),
+        (status = 429, description = "Too many signed webhooks are being remembered."),
+    )
+)]
 pub async fn post(
     State(api): Shared,
     Forwarded(forwarded): Forwarded,

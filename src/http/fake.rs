@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use muster_provider::ErrorClass;
 use muster_provider_fake::{Fake, Fault, Op};
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Problem;
 use super::auth::Operator;
@@ -14,7 +15,10 @@ use super::pools::Named;
 use crate::controller::PoolHandle;
 use crate::policy::Model;
 
-#[derive(Serialize)]
+pub const MAX_CALLS: u64 = 1_000_000;
+pub const MAX_RUNNING: u64 = 100_000;
+
+#[derive(Serialize, ToSchema)]
 pub struct FakeStatus {
     calls: Vec<FakeCall>,
     running: u32,
@@ -22,8 +26,9 @@ pub struct FakeStatus {
     dropped: u64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct FakeCall {
+    #[schema(value_type = String, format = DateTime)]
     at: Timestamp,
     op: &'static str,
     count: u32,
@@ -65,10 +70,31 @@ fn status(fake: &Fake) -> Json<FakeStatus> {
     })
 }
 
+/// The calls that a fake provider received.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}/fake",
+    operation_id = "show_fake",
+    responses(
+        (status = 200, description = "The calls, oldest first.", body = FakeStatus),
+        (status = 404, description = "There is no such pool, or its provider is real."),
+    )
+)]
 pub async fn show(_: Operator, Named(pool): Named) -> Result<Json<FakeStatus>, Problem> {
     Ok(status(fake_of(&pool)?))
 }
 
+/// Replace a fake provider's fault.
+#[utoipa::path(
+    put,
+    path = "/v1/pools/{pool}/fake",
+    operation_id = "set_fake",
+    request_body(content = ref("#/components/schemas/Fault"), content_type = "application/json"),
+    responses(
+        (status = 200, description = "The calls, oldest first.", body = FakeStatus),
+        (status = 404, description = "There is no such pool, or its provider is real."),
+    )
+)]
 pub async fn set(
     _: Operator,
     Named(pool): Named,
@@ -89,9 +115,9 @@ pub async fn set(
     ];
     let fault = request.choice("fault", &faults)?.flatten();
     let calls = request
-        .whole("calls", 1..=1_000_000)?
+        .whole("calls", 1..=MAX_CALLS)?
         .map(|calls| calls as u32);
-    let running = request.whole("running", 0..=100_000)?;
+    let running = request.whole("running", 0..=MAX_RUNNING)?;
     if running.is_some() && pool.model == Model::Invoke {
         return Err(request.invalid("running", "can be set only for a fleet"));
     }

@@ -2,13 +2,14 @@
 
 use axum::Json;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::pools::Named;
 use crate::controller::Sample;
 use crate::policy::Time;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct History {
     /// Seconds from the Unix epoch.
     now: u64,
@@ -19,6 +20,15 @@ pub struct History {
     samples: Vec<Sample>,
 }
 
+/// A pool's recent load and workers.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}/history",
+    operation_id = "show_history",
+    responses(
+        (status = 200, description = "The samples.", body = History),
+    )
+)]
 pub async fn show(_: Operator, Named(pool): Named) -> Json<History> {
     let status = pool.status();
     Json(History {

@@ -13,9 +13,23 @@ use super::pools::Named;
 use crate::controller::PoolHandle;
 use crate::policy::{Reply, Request, Seat};
 
-const DEFAULT_WAIT: Duration = Duration::from_secs(30);
-const MAX_WAIT: Duration = Duration::from_secs(300);
+pub const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+pub const MAX_WAIT: Duration = Duration::from_secs(300);
 
+/// Take a seat on a worker.
+///
+/// A key that has a lease gets the same seat again.
+#[utoipa::path(
+    post,
+    path = "/v1/pools/{pool}/leases",
+    operation_id = "take_lease",
+    request_body(content = ref("#/components/schemas/Lease"), content_type = "application/json"),
+    responses(
+        (status = 200, description = "The seat.", body = Seat),
+        (status = 409, description = "The pool is not a fleet."),
+        (status = 503, description = "No seat came free in time, the pool is at its ceiling, or Muster is busy."),
+    )
+)]
 pub async fn take(
     _: Operator,
     Named(pool): Named,
@@ -35,6 +49,17 @@ pub async fn take(
     seat(&pool, Request::Lease { key, wait }).await
 }
 
+/// Renew a lease.
+#[utoipa::path(
+    put,
+    path = "/v1/pools/{pool}/leases/{key}",
+    operation_id = "renew_lease",
+    responses(
+        (status = 200, description = "The seat.", body = Seat),
+        (status = 404, description = "There is no such pool, or the lease has ended."),
+        (status = 409, description = "The pool is not a fleet."),
+    )
+)]
 pub async fn renew(
     _: Operator,
     Named(pool): Named,
@@ -43,6 +68,16 @@ pub async fn renew(
     seat(&pool, Request::Renew { key }).await
 }
 
+/// Release a lease.
+#[utoipa::path(
+    delete,
+    path = "/v1/pools/{pool}/leases/{key}",
+    operation_id = "release_lease",
+    responses(
+        (status = 204, description = "The key has no lease now."),
+        (status = 409, description = "The pool is not a fleet."),
+    )
+)]
 pub async fn release(
     _: Operator,
     Named(pool): Named,

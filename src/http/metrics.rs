@@ -211,6 +211,15 @@ fn render(pools: &[Arc<PoolHandle>], store_errors: u64) -> String {
     text
 }
 
+/// Metrics, in Prometheus's text format.
+#[utoipa::path(
+    get,
+    path = "/metrics",
+    operation_id = "show_metrics",
+    responses(
+        (status = 200, description = "The metrics.", body = String, content_type = "text/plain"),
+    )
+)]
 pub async fn show(_: Operator, State(api): Shared) -> impl IntoResponse {
     let pools: Vec<_> = api
         .pools

@@ -12,6 +12,7 @@ mod fuzz;
 mod history;
 mod leases;
 mod metrics;
+mod openapi;
 mod origin;
 mod overrides;
 mod patience;
@@ -29,9 +30,10 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
-use axum::routing::{get, post, put};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use self::events::SeenIds;
 use self::forward::Peers;
@@ -56,6 +58,27 @@ struct Api {
 
 type Shared = State<Arc<Api>>;
 
+/// Every route. Each takes its method and path from its description, so none can lack one.
+fn routes() -> OpenApiRouter<Arc<Api>> {
+    OpenApiRouter::default()
+        .routes(routes!(events::post))
+        .routes(routes!(pools::list))
+        .routes(routes!(pools::show))
+        .routes(routes!(pools::decisions))
+        .routes(routes!(history::show))
+        .routes(routes!(overrides::set, overrides::clear))
+        .routes(routes!(workers::beat, workers::goodbye))
+        .routes(routes!(leases::take))
+        .routes(routes!(leases::renew, leases::release))
+        .routes(routes!(fake::show, fake::set))
+        .routes(routes!(metrics::show))
+        .routes(routes!(alive))
+        .routes(routes!(ready))
+        .routes(routes!(openapi::show))
+        .routes(routes!(dashboard::page))
+        .routes(routes!(dashboard::asset))
+}
+
 /// Serves until `closing` is cancelled and the requests under way have been answered.
 pub async fn serve(
     listener: TcpListener,
@@ -71,36 +94,8 @@ pub async fn serve(
         deliveries: Deliveries::new(),
         closing: closing.clone(),
     });
-    let mut router = Router::new()
-        .route("/v1/events", post(events::post))
-        .route("/v1/pools", get(pools::list))
-        .route("/v1/pools/{pool}", get(pools::show))
-        .route("/v1/pools/{pool}/decisions", get(pools::decisions))
-        .route("/v1/pools/{pool}/fake", get(fake::show).put(fake::set))
-        .route(
-            "/v1/pools/{pool}/workers/{id}",
-            put(workers::beat).delete(workers::goodbye),
-        )
-        .route("/v1/pools/{pool}/history", get(history::show))
-        .route("/v1/pools/{pool}/leases", post(leases::take))
-        .route(
-            "/v1/pools/{pool}/leases/{key}",
-            put(leases::renew).delete(leases::release),
-        )
-        .route(
-            "/v1/pools/{pool}/override",
-            put(overrides::set).delete(overrides::clear),
-        )
-        .merge(dashboard::routes())
-        .route("/metrics", get(metrics::show))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .fallback(async || {
-            Problem::new(
-                StatusCode::NOT_FOUND,
-                "there is no such route; try GET /v1/pools",
-            )
-        })
+    let mut router = Router::from(routes())
+        .fallback(no_route)
         .method_not_allowed_fallback(async || {
             Problem::new(
                 StatusCode::METHOD_NOT_ALLOWED,
@@ -113,7 +108,40 @@ pub async fn serve(
     server::run(listener, router.with_state(api), settings, closing).await;
 }
 
+async fn no_route() -> Problem {
+    Problem::new(
+        StatusCode::NOT_FOUND,
+        "there is no such route; try GET /v1/pools",
+    )
+}
+
+/// Whether Muster runs.
+#[utoipa::path(
+    get,
+    path = "/healthz",
+    operation_id = "check_alive",
+    security(()),
+    responses(
+        (status = 200, description = "It does.", body = String, content_type = "text/plain"),
+    )
+)]
+async fn alive() -> &'static str {
+    "ok\n"
+}
+
+/// Whether Muster takes requests.
+///
 /// A degraded pool does not make Muster unready: its events must still be taken.
+#[utoipa::path(
+    get,
+    path = "/readyz",
+    operation_id = "check_ready",
+    security(()),
+    responses(
+        (status = 200, description = "It does.", body = String, content_type = "text/plain"),
+        (status = 503, description = "Muster is shutting down, or busy."),
+    )
+)]
 async fn ready(State(api): Shared) -> Result<&'static str, Problem> {
     if api.closing.is_cancelled() {
         return Err(Problem::new(

@@ -9,6 +9,16 @@ use super::body::{JsonBody, Object};
 use super::pools::{Named, PoolStatus};
 use crate::policy::{Override, Request};
 
+/// Pause a pool, or pin its count.
+#[utoipa::path(
+    put,
+    path = "/v1/pools/{pool}/override",
+    operation_id = "set_override",
+    request_body(content = ref("#/components/schemas/Override"), content_type = "application/json"),
+    responses(
+        (status = 200, description = "The status.", body = PoolStatus),
+    )
+)]
 pub async fn set(
     _: Operator,
     Named(pool): Named,
@@ -33,6 +43,15 @@ pub async fn set(
         .map(|_| Json(PoolStatus::of(&pool)))
 }
 
+/// End a pause or a pin.
+#[utoipa::path(
+    delete,
+    path = "/v1/pools/{pool}/override",
+    operation_id = "clear_override",
+    responses(
+        (status = 200, description = "The status.", body = PoolStatus),
+    )
+)]
 pub async fn clear(_: Operator, Named(pool): Named) -> Result<Json<PoolStatus>, Problem> {
     ask(&pool, Request::Override(None))
         .await

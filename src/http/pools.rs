@@ -10,6 +10,7 @@ use axum::http::request::Parts;
 use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
+use utoipa::ToSchema;
 
 use super::auth::Operator;
 use super::forward::{self, Forwarded};
@@ -18,11 +19,11 @@ use crate::controller::PoolHandle;
 use crate::policy::{Inputs, Layers, Limit, Model, Reply, Request, Time, WorkerReport, Workers};
 use crate::sim::Price;
 use crate::sources::Backlog;
-use crate::store::Explained;
+use crate::store::{Explained, Record};
 use crate::text;
 
-const DEFAULT_PAGE: u64 = 100;
-const MAX_PAGE: u64 = 1000;
+pub const DEFAULT_PAGE: u64 = 100;
+pub const MAX_PAGE: u64 = 1000;
 
 /// The pool that the path names.
 pub struct Named(pub Arc<PoolHandle>);
@@ -49,7 +50,7 @@ impl FromRequestParts<Arc<Api>> for Named {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct PoolStatus {
     name: String,
     model: Model,
@@ -57,11 +58,12 @@ pub struct PoolStatus {
     ceiling: u32,
     workers: Workers,
     backlog: Option<Backlog>,
+    /// `ok`, or `degraded` while a source, the provider or the workers are failing.
     health: &'static str,
     reason: Explained,
     dry_run: bool,
-    /// The sum as it stands now, whether or not it differs enough from the last to be recorded.
     slots: u32,
+    /// The sum as it stands now, whether or not it differs enough from the last to be recorded.
     inputs: Inputs,
     layers: Option<Layers>,
     limited_by: Option<Limit>,
@@ -76,8 +78,9 @@ pub struct PoolStatus {
     worker_list: Option<Vec<WorkerReport>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Spend {
+    #[schema(value_type = String, format = DateTime)]
     since: jiff::Timestamp,
     worker_seconds: f64,
     /// The pool's `price`, or else a list price in US dollars for a small worker.
@@ -85,10 +88,11 @@ struct Spend {
     estimate: f64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct OverrideStatus {
     pause: bool,
     count: Option<u32>,
+    #[schema(value_type = Option<String>, format = DateTime)]
     until: Option<jiff::Timestamp>,
 }
 
@@ -137,8 +141,9 @@ impl PoolStatus {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct PoolList {
+    #[schema(value_type = Vec<PoolStatus>)]
     pools: Vec<Listed>,
 }
 
@@ -150,7 +155,15 @@ enum Listed {
     Relayed(Box<RawValue>),
 }
 
-/// Another replica is told only of the pools that run here.
+/// The status of every pool.
+#[utoipa::path(
+    get,
+    path = "/v1/pools",
+    operation_id = "list_pools",
+    responses(
+        (status = 200, description = "The pools.", body = PoolList),
+    )
+)]
 pub async fn list(
     _: Operator,
     State(api): Shared,
@@ -161,6 +174,7 @@ pub async fn list(
         false => forward::statuses(&api).await,
     };
     let pools = api.pools.current();
+    // Another replica is told only of the pools that run here.
     let pools = pools.iter().filter(|pool| !forwarded || pool.is_here());
     let pools = pools.map(|pool| match relayed.remove(&pool.name) {
         Some(status) => Listed::Relayed(status),
@@ -171,6 +185,15 @@ pub async fn list(
     })
 }
 
+/// The status of a pool, with its workers.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}",
+    operation_id = "show_pool",
+    responses(
+        (status = 200, description = "The status.", body = PoolStatus),
+    )
+)]
 pub async fn show(_: Operator, State(api): Shared, Named(pool): Named) -> Json<PoolStatus> {
     let worker_list = match pool.ask(Request::Workers).await {
         Some(Reply::Workers(list)) => Some(list),
@@ -182,13 +205,25 @@ pub async fn show(_: Operator, State(api): Shared, Named(pool): Named) -> Json<P
     })
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct DecisionPage {
+    #[schema(value_type = Vec<Record>)]
     decisions: Vec<Value>,
     /// The `before` of the next page, if there is one.
     next: Option<u64>,
 }
 
+/// What was decided, and why.
+#[utoipa::path(
+    get,
+    path = "/v1/pools/{pool}/decisions",
+    operation_id = "list_decisions",
+    params(("limit" = Option<u64>, Query), ("before" = Option<u64>, Query)),
+    responses(
+        (status = 200, description = "A page, newest first.", body = DecisionPage),
+        (status = 400, description = "`limit` or `before` is out of range."),
+    )
+)]
 pub async fn decisions(
     _: Operator,
     State(api): Shared,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use axum::Json;
 use axum::http::StatusCode;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Problem;
 use super::ask::{Segment, ask, unexpected};
@@ -14,17 +15,31 @@ use super::pools::Named;
 use crate::policy::{Beat, MAX_METRICS, Metric, Reply, Request};
 use crate::text;
 
-const MAX_BUSY: u64 = 1_000_000;
+pub const MAX_BUSY: u64 = 1_000_000;
 /// Room for a petabyte, in bytes.
-const MAX_VALUE: f64 = 1e15;
-const MAX_ADDRESS_BYTES: usize = 256;
+pub const MAX_VALUE: f64 = 1e15;
+pub const MAX_ADDRESS_BYTES: usize = 256;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct BeatAnswer {
     /// Take no new work, and finish what is in hand.
     drain: bool,
 }
 
+/// Send a heartbeat.
+///
+/// What it leaves out stays as it was.
+#[utoipa::path(
+    put,
+    path = "/v1/pools/{pool}/workers/{id}",
+    operation_id = "send_heartbeat",
+    request_body(content = ref("#/components/schemas/Heartbeat"), content_type = "application/json"),
+    security(("token" = []), ("events_token" = [])),
+    responses(
+        (status = 200, description = "Whether to drain.", body = BeatAnswer),
+        (status = 429, description = "The pool knows too many workers."),
+    )
+)]
 pub async fn beat(
     _: Reporter,
     Named(pool): Named,
@@ -38,6 +53,16 @@ pub async fn beat(
     }
 }
 
+/// Say that a worker is leaving.
+#[utoipa::path(
+    delete,
+    path = "/v1/pools/{pool}/workers/{id}",
+    operation_id = "say_goodbye",
+    security(("token" = []), ("events_token" = [])),
+    responses(
+        (status = 204, description = "The worker is gone, or was not known."),
+    )
+)]
 pub async fn goodbye(
     _: Reporter,
     Named(pool): Named,

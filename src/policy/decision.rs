@@ -3,6 +3,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::{LaunchId, Override, Reason, Reply, Ticket, Time};
 
@@ -52,7 +53,7 @@ pub struct Decision {
     pub next: Time,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Workers {
     pub starting: u32,
     pub ready: u32,
@@ -60,7 +61,7 @@ pub struct Workers {
 }
 
 /// What a decision was made from: demand, and what has been learned.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, ToSchema)]
 pub struct Inputs {
     pub waiting: u64,
     pub in_flight: u64,
@@ -71,7 +72,7 @@ pub struct Inputs {
 }
 
 /// Each layer's share of a decision, in workers.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, ToSchema)]
 #[serde(untagged)]
 pub enum Layers {
     /// Workers to launch, on top of those there are.
@@ -92,7 +93,7 @@ pub enum Layers {
 }
 
 /// What `tuning = "auto"` has chosen. A key that the user set is `None`.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, ToSchema)]
 pub struct Tuned {
     pub utilization: Option<f64>,
     pub warm_reserve: Option<u32>,
@@ -128,7 +129,7 @@ impl fmt::Display for Tuned {
 }
 
 /// What kept the count from being what the layers asked for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Limit {
     Min,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::Time;
 
@@ -62,7 +63,7 @@ pub enum Reply {
     Refused(Refusal),
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 pub struct Seat {
     pub key: String,
     pub worker: String,
@@ -81,7 +82,7 @@ pub enum Refusal {
 }
 
 /// One worker, as a pool's status shows it.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
 pub struct WorkerReport {
     pub id: String,
     /// `starting`, `ready`, `silent` or `draining`.

@@ -1,9 +1,10 @@
 use std::time::Duration;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 /// What a queue holds, in the terms of its own client library.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, ToSchema)]
 pub struct Backlog {
     /// Tasks that a worker could take now, scheduled ones whose time has come included.
     pub waiting: u64,
@@ -18,6 +19,7 @@ pub struct Backlog {
         serialize_with = "seconds",
         skip_serializing_if = "is_default"
     )]
+    #[schema(value_type = Option<f64>)]
     pub next_due: Option<Duration>,
     /// How long the oldest waiting task has waited.
     #[serde(
@@ -25,6 +27,7 @@ pub struct Backlog {
         serialize_with = "seconds",
         skip_serializing_if = "is_default"
     )]
+    #[schema(value_type = Option<f64>)]
     pub oldest: Option<Duration>,
     /// Tasks handed to workers a second, where the queue gives that instead of `in_flight`.
     #[serde(skip_serializing_if = "is_default")]

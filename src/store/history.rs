@@ -7,6 +7,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::ser::SerializeStruct;
 use serde_json::{Value, json};
+use utoipa::openapi::{ObjectBuilder, RefOr, Schema};
+use utoipa::{PartialSchema, ToSchema};
 
 use super::Database;
 use super::link::Result as StoreResult;
@@ -14,10 +16,12 @@ use super::pools::{Journal, MAX_DECISIONS};
 use crate::policy::{Inputs, Layers, Limit, Reason, Tuned, Workers};
 
 /// One decision, as the API shows it.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = Decision)]
 pub struct Record {
     /// Rises by one with each decision of the pool.
     pub id: u64,
+    #[schema(value_type = String, format = DateTime)]
     pub at: Timestamp,
     pub desired: u32,
     pub workers: Workers,
@@ -51,6 +55,17 @@ impl Explained {
     }
 }
 
+impl PartialSchema for Explained {
+    fn schema() -> RefOr<Schema> {
+        let reason = ObjectBuilder::new().description(Some("Why, as a stable code and in words."));
+        let with =
+            |object: ObjectBuilder, name| object.property(name, String::schema()).required(name);
+        ["code", "text"].into_iter().fold(reason, with).into()
+    }
+}
+
+impl ToSchema for Explained {}
+
 impl Serialize for Explained {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut object = serializer.serialize_struct("Reason", 2)?;
@@ -61,7 +76,7 @@ impl Serialize for Explained {
 }
 
 /// What a decision asked of the provider.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(tag = "op", content = "count", rename_all = "snake_case")]
 pub enum Call {
     Launch(u32),
@@ -70,7 +85,7 @@ pub enum Call {
     Retire(u32),
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(tag = "status", rename_all = "snake_case")]
 pub enum Outcome {
     /// Nothing was asked of the provider.

@@ -14,14 +14,14 @@ pub const HAS_EVERY_KIND: bool = cfg!(all(
 ));
 
 /// The kinds that the config reader lists when it meets one that it does not know.
-async fn kinds(unknown: &str) -> Vec<String> {
+pub async fn kinds(unknown: &str) -> Vec<String> {
     let config = format!("pools.q = {{ max = 1, {unknown} }}");
     let ran = run_with_config(config, &["check", "--offline"]).await;
     let (_, list) = ran.stderr.split_once("use one of ").expect(&ran.stderr);
     list.trim().split(", ").map(Into::into).collect()
 }
 
-async fn written(args: &[&str]) -> String {
+pub async fn written(args: &[&str]) -> String {
     let folder = TempDir::new().unwrap();
     let ran = run(folder.path(), &[&["init"], args].concat()).await;
     assert_eq!(ran.status, 0, "{args:?}: {ran:?}");

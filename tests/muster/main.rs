@@ -10,10 +10,12 @@ mod init;
 #[cfg(feature = "lambda")]
 mod lambda;
 mod leases;
+mod openapi;
 mod operating;
 mod real;
 mod reload;
 mod scaling;
+mod schema;
 mod security;
 mod simulate;
 mod state;

@@ -1,8 +1,9 @@
 //! The dashboard's files. They hold no data, so they need no token.
 
-use axum::Router;
-use axum::http::header;
-use axum::routing::{MethodRouter, get};
+use axum::http::{Uri, header};
+use axum::response::{IntoResponse, Response};
+
+use super::no_route;
 
 /// Only Muster's own files run, they reach only Muster, and no string can become markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -29,23 +30,49 @@ const ASSETS: &[(&str, &str, &str)] = assets! {
     ],
 };
 
-pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let page = file("text/html; charset=utf-8", include_str!("index.html"));
-    let colors = file(CSS, include_str!("../../sim/report/colors.css"));
-    let router = Router::new()
-        .route("/", page)
-        .route("/assets/colors.css", colors);
-    ASSETS
-        .iter()
-        .fold(router, |router, &(path, media_type, content)| {
-            router.route(path, file(media_type, content))
-        })
+const COLORS: (&str, &str, &str) = (
+    "/assets/colors.css",
+    CSS,
+    include_str!("../../sim/report/colors.css"),
+);
+
+/// The dashboard.
+#[utoipa::path(
+    get,
+    path = "/",
+    operation_id = "show_dashboard",
+    security(()),
+    responses(
+        (status = 200, description = "The page.", body = String, content_type = "text/html"),
+    )
+)]
+pub async fn page() -> Response {
+    file("text/html; charset=utf-8", include_str!("index.html"))
 }
 
-fn file<S: Clone + Send + Sync + 'static>(
-    media_type: &'static str,
-    content: &'static str,
-) -> MethodRouter<S> {
+/// A file of the dashboard.
+#[utoipa::path(
+    get,
+    path = "/assets/{file}",
+    operation_id = "show_asset",
+    security(()),
+    responses(
+        (status = 200, description = "The file.", content(("text/css"), ("text/javascript"), ("image/svg+xml"))),
+        (status = 404, description = "There is no such file."),
+    )
+)]
+pub async fn asset(uri: Uri) -> Response {
+    match ASSETS
+        .iter()
+        .chain([&COLORS])
+        .find(|(path, ..)| *path == uri.path())
+    {
+        Some((_, media_type, content)) => file(media_type, content),
+        None => no_route().await.into_response(),
+    }
+}
+
+fn file(media_type: &'static str, content: &'static str) -> Response {
     let headers = [
         (header::CONTENT_TYPE, media_type),
         (header::CONTENT_SECURITY_POLICY, POLICY),
@@ -53,5 +80,5 @@ fn file<S: Clone + Send + Sync + 'static>(
         // The files are small, and after an upgrade a cached one would not fit the rest.
         (header::CACHE_CONTROL, "no-cache"),
     ];
-    get(async move || (headers, content))
+    (headers, content).into_response()
 }

@@ -29,7 +29,8 @@ mod redis_stream;
 mod replicas;
 #[cfg(feature = "redis")]
 mod rq;
-mod servers;
+mod schemathesis;
+pub mod servers;
 #[cfg(feature = "redis")]
 mod sidekiq;
 #[cfg(feature = "sqs")]
