@@ -71,7 +71,7 @@ pub struct Receipt {
 }
 
 /// The webhook's span, which lasts until it is answered.
-pub struct Traced(Span);
+pub struct Traced(pub Span);
 
 impl<S: Sync> FromRequestParts<S> for Traced {
     type Rejection = Infallible;

@@ -18,6 +18,7 @@ use crate::controller::{Controller, Pool};
 use crate::fuzz::{mutations, runs};
 use crate::providers::Clients;
 use crate::sources::Connections;
+use crate::telemetry::Span;
 
 /// A config with the pool `q`, under the lines of `top`.
 pub fn config(top: &str) -> Config {
@@ -110,7 +111,8 @@ fn any_event_body_is_taken_or_refused_with_a_short_reason() {
     proptest!(runs(), |(bytes in bodies)| {
         let answer = runtime.block_on(async {
             let webhook = Webhook { body: body::parse(&bytes)?, delivery: None };
-            let answer = events::post(State(api.clone()), Forwarded(false), webhook).await;
+            let traced = events::Traced(Span::webhook(&Default::default()));
+            let answer = events::post(State(api.clone()), Forwarded(false), traced, webhook).await;
             // Lets the pool decide on what it was sent.
             tokio::task::yield_now().await;
             answer

@@ -6,6 +6,8 @@ use crate::support::Muster;
 const CONFIG: &str = r#"
 auth = { token = "${SECRET}", events_token = "only-events" }
 pools.emails = { max = 5, min = 1, provider = { kind = "fake", model = "fleet" } }
+# Once one worker sends heartbeats, those that do not get no leases.
+pools.beating = { max = 5, provider = { kind = "fake", model = "fleet" } }
 "#;
 
 fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
@@ -24,6 +26,7 @@ async fn every_described_route_takes_its_example_and_just_the_tokens_that_it_nam
     let mut operations = 0;
     for (path, methods) in members(&document["paths"]) {
         let url = [
+            ("{pool}/workers", "beating/workers"),
             ("{pool}", "emails"),
             ("{id}", "w"),
             ("{key}", "room-7"),

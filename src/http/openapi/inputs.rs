@@ -84,7 +84,7 @@ fn flag(description: &str) -> Value {
 }
 
 fn duration(description: &str) -> Value {
-    json!({ "type": ["string", "null"], "description": description, "examples": ["30s", "1m 30s"] })
+    json!({ "type": ["string", "null"], "format": "time-span", "description": description, "examples": ["30s", "1m 30s"] })
 }
 
 fn event_id() -> Value {

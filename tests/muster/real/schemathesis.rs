@@ -7,6 +7,7 @@ const CONFIG: &str = r#"
 state = "memory"
 auth.token = "${SECRET}"
 pools.emails = { max = 5, provider = { kind = "fake" } }
+pools.renders = { max = 5, provider = { kind = "fake", model = "fleet" } }
 pools.rooms = { max = 5, min = 1, slots = 100, provider = { kind = "fake", model = "fleet" } }
 "#;
 

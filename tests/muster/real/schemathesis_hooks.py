@@ -1,28 +1,35 @@
-"""Steers generated requests to pools that exist, and keeps waits for a seat short."""
+"""Steers generated requests to pools that exist, and keeps each of them quick."""
 
 import zlib
 
 import schemathesis
+from hypothesis import strategies
 
-POOLS = ["emails", "rooms"]
+schemathesis.openapi.format("time-span", strategies.sampled_from(["0s", "50ms", "1m 30s", "2h"]))
 
 
-def real_pool(name, salt=None):
+def real_pool(name, salt=None, fleet="renders"):
     """One name in five stays as it is, to meet the 404."""
-    pick = zlib.crc32(ascii((name, salt)).encode()) % 5
-    return name if pick == 4 else POOLS[pick % 2]
+    name = fleet if name == "rooms" else name
+    return [name, "emails", fleet, fleet, fleet][zlib.crc32(ascii((name, salt)).encode()) % 5]
 
 
 @schemathesis.hook
 def before_call(context, case, kwargs):
-    if case.path_parameters.get("pool"):
-        case.path_parameters["pool"] = real_pool(case.path_parameters["pool"], case.body)
+    path, body = case.path_parameters, case.body
+    if path.get("pool"):
+        # Leases have a fleet of their own, which no fault or pause keeps from seating them.
+        fleet = "rooms" if "/leases" in case.path else "renders"
+        path["pool"] = real_pool(path["pool"], body if isinstance(body, dict) else None, fleet)
     if case.path == "/v1/events":
-        for event in case.body if isinstance(case.body, list) else [case.body]:
+        for event in body if isinstance(body, list) else [body]:
             for field in ("queue", "task_queue_name"):
                 if isinstance(event, dict) and isinstance(event.get(field), str):
                     event[field] = real_pool(event[field])
-    if case.path.endswith("/leases") and isinstance(case.body, dict):
-        wait = case.body.get("wait")
-        if wait is None or isinstance(wait, str):
-            case.body["wait"] = "50ms"
+    if not isinstance(body, dict):
+        return
+    if case.path.endswith("/leases") and body.get("wait") in (None, "30s", "1m 30s", "2h"):
+        body["wait"] = "50ms"
+    # A huge fleet would slow every later request.
+    if isinstance(body.get("running"), int) and 50 < body["running"] <= 100_000:
+        body["running"] = 50
