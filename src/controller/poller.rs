@@ -13,6 +13,10 @@ use crate::telemetry::POLL_LATENESS;
 const SHORTEST_GAP: Duration = Duration::from_millis(20);
 const LONGEST_GAP: Duration = Duration::from_secs(1);
 
+/// Pools start together, and would poll together for ever. They are spread over this many moments of
+/// each `poll`: enough that none waits long for the rest, and few enough that their reads share packets.
+const PHASES: u32 = 20;
+
 type Results = Vec<(usize, Result<Backlog, SourceError>)>;
 
 pub struct Poller {
@@ -25,6 +29,8 @@ pub struct Poller {
 struct Tracked {
     polled: Polled,
     due: Time,
+    /// The time to the next read, in `PHASES`ths of `poll`. Only the first is short.
+    beat: u32,
     asked: Time,
     latest: Option<Result<Backlog, SourceError>>,
 }
@@ -44,9 +50,11 @@ pub struct Polls {
 
 impl Poller {
     pub fn new(sources: Vec<Polled>, clock: Clock) -> Self {
+        let phase = fastrand::u32(1..=PHASES);
         let track = |polled| Tracked {
             polled,
             due: clock.now(),
+            beat: phase,
             asked: Time::ORIGIN,
             latest: None,
         };
@@ -109,7 +117,8 @@ impl Poller {
         let reads = due.map(|(index, source)| {
             POLL_LATENESS.observe(now.since(source.due).as_secs_f64());
             // Keeping to the beat stops polls from drifting, and a missed beat is not made up for.
-            let next = source.due + source.polled.every;
+            let next = source.due
+                + source.polled.every * std::mem::replace(&mut source.beat, PHASES) / PHASES;
             source.due = if next > now {
                 next
             } else {

@@ -128,7 +128,13 @@ impl Writer {
                 Job::Close => {}
             }
         }
-        self.link.begin().await?;
+        // A lone event is one statement, and each statement more is a trip to SQLite's thread.
+        let alone = self.file.is_some()
+            && saves.is_empty()
+            && matches!(requests[..], [[Deposit { id: None, .. }]]);
+        if !alone {
+            self.link.begin().await?;
+        }
         let (repeats, totals) = inbox::add(&mut self.link, &requests).await?;
         let mut owned = Vec::new();
         for save in saves {
@@ -140,7 +146,9 @@ impl Writer {
             let params = [Param::Text(&news), Param::Text(channel)];
             self.link.run(notify, &params).await?;
         }
-        self.link.commit().await?;
+        if !alone {
+            self.link.commit().await?;
+        }
         Ok(Written {
             repeats,
             totals,

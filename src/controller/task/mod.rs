@@ -25,6 +25,11 @@ use crate::policy::{
 use crate::sources::Backlog;
 use crate::store::{Call, Explained, Outcome, Record, StoreError};
 
+/// After this many batches of events in quick succession, a pool lets the next gather for a breath.
+/// Deciding on each would cost as much as receiving it.
+const FLOOD: u32 = 16;
+const BREATH: Duration = Duration::from_millis(1);
+
 pub enum Order {
     Reconfigure(Arc<Pool>, Arc<PoolHandle>),
     /// Save and end. The sender is dropped once that is done.
@@ -54,6 +59,8 @@ pub struct PoolTask {
     unanswered: HashMap<Ticket, (oneshot::Sender<Reply>, Wait)>,
     tickets: Ticket,
     origins: Origins,
+    /// When events were last taken in, and how often in a row that was in quick succession.
+    flood: (Time, u32),
     backlog: Option<Backlog>,
     source_trouble: Option<Arc<str>>,
     provider_trouble: Option<Arc<str>>,
@@ -105,6 +112,7 @@ impl PoolTask {
             unanswered: HashMap::new(),
             tickets: 0,
             origins: Origins::default(),
+            flood: (Time::ORIGIN, 0),
             backlog: None,
             source_trouble: None,
             provider_trouble: None,
@@ -155,11 +163,17 @@ impl PoolTask {
         }
         self.note_events();
         self.note_requests();
+        let flooded = self.is_flooded();
         let next = self.decide();
         self.save_if_due();
         let next = next.min(self.keeper.as_ref().map_or(Time::NEVER, Keeper::deadline));
         tokio::select! {
-            () = self.handle.wait_for_events() => {}
+            () = async {
+                if flooded {
+                    tokio::time::sleep(BREATH).await;
+                }
+                self.handle.wait_for_events().await
+            } => {}
             answer = self.calls.next() => self.note_answer(answer),
             polls = self.poller.next() => self.note_polls(polls),
             (result, held) = Self::saved(&mut self.keeper, &self.handle) => {
@@ -207,6 +221,10 @@ impl PoolTask {
         }
     }
 
+    fn is_flooded(&self) -> bool {
+        self.flood.1 >= FLOOD && self.clock.now().since(self.flood.0) < BREATH
+    }
+
     fn note_events(&mut self) {
         let mut events = self.handle.take_events();
         if let (Some(keeper), Some(received)) = (&mut self.keeper, self.handle.received()) {
@@ -218,6 +236,15 @@ impl PoolTask {
         }
         if events.total() > 0 {
             self.origins.prompt = self.handle.take_prompt().or(self.origins.prompt.take());
+            let (now, (last, run)) = (self.clock.now(), self.flood);
+            self.flood = (
+                now,
+                if now.since(last) < BREATH * 3 {
+                    run.saturating_add(1)
+                } else {
+                    0
+                },
+            );
             self.tell(Input::Events(events));
         }
     }

@@ -158,11 +158,15 @@ impl Crew {
             }
         }
         ended.iter().for_each(|id| self.bury(now, id, settings));
-        let unlisted = self.members.iter().rev().filter(|(_, member)| member.handle.is_none());
-let mut unlisted: Vec<_> = unlisted.map(|(id, _)| id.clone()).collect();
-for (id, worker) in list {
-let claimant = unlisted.pop_if(|_| worker.anonymous);
-match claimant.and_then(|id| self.members.get_mut(&id)) {
+        let unlisted = self
+            .members
+            .iter()
+            .rev()
+            .filter(|(_, member)| member.handle.is_none());
+        let mut unlisted: Vec<_> = unlisted.map(|(id, _)| id.clone()).collect();
+        for (id, worker) in list {
+            let claimant = unlisted.pop_if(|_| worker.anonymous);
+            match claimant.and_then(|id| self.members.get_mut(&id)) {
                 Some(member) => member.describe(worker),
                 None => {
                     let mut member = Member {

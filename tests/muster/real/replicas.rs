@@ -382,7 +382,9 @@ async fn events_are_taken_after_the_database_has_lost_commits() {
     let muster = Muster::start(&format!("{state}{pool}")).await;
     muster.miss("q", 10).await;
     muster.fake_running("q", 10).await;
-    postgres.sql("DELETE FROM muster.muster_inbox").await;
+    postgres
+        .sql("DELETE FROM muster.muster_inbox; UPDATE muster.muster_pools SET match_failures = 0")
+        .await;
     postgres.stop();
     let stands_still = |pool: &Value| pool["health"] == "degraded";
     muster.pool_when("q", stands_still).await;
