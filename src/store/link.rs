@@ -6,6 +6,7 @@ use std::sync::Arc;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, Connection, SqliteConnection};
 
+use super::bundle::Bundle;
 use crate::text;
 
 /// Where the state is kept.
@@ -68,6 +69,7 @@ pub(super) struct Link {
     target: Target,
     open: Option<Open>,
     in_transaction: bool,
+    unsent: Bundle,
 }
 
 /// sqlx's two drivers share these calls by name, under too many bounds for a generic function.
@@ -106,6 +108,7 @@ impl Link {
             target,
             open: None,
             in_transaction: false,
+            unsent: Bundle::default(),
         }
     }
 
@@ -125,7 +128,14 @@ impl Link {
     /// Runs one statement. Outside text goes in `params`, never in `sql`. A failure ends the
     /// transaction that is open.
     pub async fn run(&mut self, sql: &str, params: &[Param<'_>]) -> Result<Vec<Row>> {
-        let result = self.attempt(sql, params).await;
+        let mut bundle = std::mem::take(&mut self.unsent);
+        let result = if bundle.is_empty() {
+            self.attempt(sql, params).await
+        } else {
+            bundle.push(sql, params);
+            let (sql, params) = bundle.parts();
+            self.attempt(sql, &params).await
+        };
         if result.is_err() {
             self.in_transaction = false;
             match &mut self.open {
@@ -134,6 +144,15 @@ impl Link {
             }
         }
         result
+    }
+
+    /// For a statement of a transaction that gives no rows. On SQLite it goes with the next that is run.
+    pub async fn send(&mut self, sql: &str, params: &[Param<'_>]) -> Result<()> {
+        if !self.is_file() || self.unsent.is_full() {
+            return self.run(sql, params).await.map(drop);
+        }
+        self.unsent.push(sql, params);
+        Ok(())
     }
 
     /// For a statement that may run twice: a connection can have died while it lay idle.
@@ -148,10 +167,15 @@ impl Link {
     pub async fn begin(&mut self) -> Result<()> {
         if self.in_transaction {
             // Whoever began it was dropped halfway.
+            self.unsent = Bundle::default();
             let _ = self.run("ROLLBACK", &[]).await;
             self.in_transaction = false;
         }
-        self.run_again_if_cut("BEGIN", &[]).await?;
+        if self.is_file() {
+            self.send("BEGIN", &[]).await?;
+        } else {
+            self.run_again_if_cut("BEGIN", &[]).await?;
+        }
         self.in_transaction = true;
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! What outlasts a restart: each pool's snapshot, decisions and events, and who owns it.
 
+mod bundle;
 mod cluster;
 mod database;
 mod file;

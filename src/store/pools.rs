@@ -45,29 +45,36 @@ pub async fn save(link: &mut Link, save: &Save) -> Result<bool> {
         (name, token, snapshot, last_decision, match_failures, matched, enqueued) \
         VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (name) DO UPDATE SET snapshot = $3, \
         last_decision = $4, match_failures = $5, matched = $6, enqueued = $7 \
-        WHERE old.token = $2 RETURNING token";
+        WHERE old.token = $2";
     let (pool, journal) = (&*save.pool, &save.journal);
     let [token, last] = [save.token, journal.last_id].map(Int);
     let [a, b, c] = save.taken.0.map(Int);
     let row = [Text(pool), token, Text(&save.snapshot), last, a, b, c];
-    if link.run(upsert, &row).await?.is_empty() {
+    // A file has no other owner to be fenced by.
+    if link.is_file() {
+        link.send(upsert, &row).await?;
+    } else if link
+        .run(&format!("{upsert} RETURNING token"), &row)
+        .await?
+        .is_empty()
+    {
         return Ok(false);
     }
     for (id, record, outcome) in &journal.records {
         let insert = "INSERT INTO muster_decisions VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
-        link.run(insert, &[Text(pool), Int(*id), Text(record), Text(outcome)])
+        link.send(insert, &[Text(pool), Int(*id), Text(record), Text(outcome)])
             .await?;
     }
     for (id, outcome) in &journal.outcomes {
         let update = r#"UPDATE muster_decisions SET outcome = $3 WHERE pool = $1 AND id = $2
             AND outcome IN ('{"status":"sent"}', '{"status":"accepted"}')"#;
-        link.run(update, &[Text(pool), Int(*id), Text(outcome)])
+        link.send(update, &[Text(pool), Int(*id), Text(outcome)])
             .await?;
     }
     let too_old = journal.last_id.saturating_sub(MAX_DECISIONS as u64);
     if too_old > 0 && !journal.records.is_empty() {
         let delete = "DELETE FROM muster_decisions WHERE pool = $1 AND id <= $2";
-        link.run(delete, &[Text(pool), Int(too_old)]).await?;
+        link.send(delete, &[Text(pool), Int(too_old)]).await?;
     }
     Ok(true)
 }

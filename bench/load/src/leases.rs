@@ -16,8 +16,12 @@ const LEASES: usize = 1000;
 /// 20 a second, of which the pool can refill one and a half times as many.
 const PACE: Duration = Duration::from_millis(50);
 
+/// It reports once, from the shell itself: an HTTP client's start-up would take a core from Muster.
+const WORKER: &str = r#"sleep 1; address=${MUSTER_URL#http://}; exec 3<>/dev/tcp/${address/:/\/}
+printf 'PUT %s HTTP/1.0\r\n\r\n' "${MUSTER_HEARTBEAT_URL#$MUSTER_URL}" >&3; read -r <&3; exec sleep 600 3>&-"#;
+
 pub async fn warm(binary: &Path, table: &mut Table) -> Result<()> {
-    let worker = r#"["sh", "-c", "sleep 1; curl -s --noproxy '*' -o /dev/null -X PUT $MUSTER_HEARTBEAT_URL; exec sleep 600"]"#;
+    let worker = format!("['bash', '-c', '''{}''']", WORKER.replace("${", "$${"));
     let config = format!(
         "[pools.q]\nmax = 100\nmin = {WARM}\nwarm_reserve = {WARM}\nsingle_use = true\nheartbeat.every = \"10m\"\n\
          provider = {{ kind = \"process\", model = \"fleet\", command = {worker} }}\n"

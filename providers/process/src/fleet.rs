@@ -58,9 +58,9 @@ impl Fleet for Process {
                 }
                 sleep(LOOK_EVERY).await;
             }
-            self.start(format!("{:012x}", fastrand::u64(..1 << 48)), None)?;
-            // Starting a process blocks for a moment, and other pools share this thread.
+            // Starting a process blocks for a moment, so whatever else is ready goes first.
             tokio::task::yield_now().await;
+            self.start(format!("{:012x}", fastrand::u64(..1 << 48)), None)?;
         }
         Ok(())
     }
