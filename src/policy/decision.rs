@@ -1,5 +1,5 @@
+use core::net::SocketAddr;
 use std::fmt;
-use std::net::SocketAddr;
 use std::ops::Range;
 
 use serde::Serialize;

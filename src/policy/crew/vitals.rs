@@ -1,6 +1,6 @@
 //! Who is ready, who is dead, and who is due a health check.
 
-use std::net::SocketAddr;
+use core::net::SocketAddr;
 use std::time::Duration;
 
 use super::{Crew, Leaving, Member};
