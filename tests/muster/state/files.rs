@@ -33,9 +33,13 @@ async fn the_file_is_beside_the_config_and_has_one_user_at_a_time() {
         let config = format!("listen = \"127.0.0.1:0\"\nstate = \"{state}\"\n{POOL}");
         fs::write(elsewhere.path().join("muster.toml"), config).unwrap();
     };
-    for state in ["own.db", "missing/own.db"] {
+    for (state, status) in [("own.db", 0), ("missing/own.db", 1)] {
         write(state);
-        assert_eq!(run(elsewhere.path(), &["check"]).await.status, 0);
+        assert_eq!(run(elsewhere.path(), &["check"]).await.status, status);
+        assert_eq!(
+            run(elsewhere.path(), &["check", "--offline"]).await.status,
+            0
+        );
     }
     let ran = run(elsewhere.path(), &["run"]).await;
     assert_eq!(ran.status, 1);
