@@ -27,7 +27,7 @@ state = "memory"
 [pools.emails]
 max = 5
 source = {{ kind = "http", url = "http://127.0.0.1:{port}/backlog.json" }}
-provider = {{ kind = "fake" }}
+provider = {{ kind = "fake", lifetime = "200ms" }}
 """
 
 client = urllib.request.build_opener(urllib.request.ProxyHandler({}))

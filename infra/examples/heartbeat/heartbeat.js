@@ -1,7 +1,6 @@
 // Heartbeats and draining for a Node worker (18 or later). Copy this file, and call `work`.
 //
 // HEARTBEAT_SECONDS is the pool's `heartbeat.every`. docs/workers.md has the protocol.
-"use strict";
 
 const { randomUUID } = require("node:crypto");
 const { setTimeout: sleep } = require("node:timers/promises");
@@ -11,14 +10,24 @@ const EVERY_MS = 1000 * Number(env.HEARTBEAT_SECONDS ?? 5);
 
 // A `process` worker is given its URL. Any other makes up a name, anew at each start.
 function ownUrl() {
-  return env.MUSTER_HEARTBEAT_URL ?? `${env.MUSTER_URL}/v1/pools/${env.MUSTER_POOL}/workers/${randomUUID()}`;
+  return (
+    env.MUSTER_HEARTBEAT_URL ??
+    `${env.MUSTER_URL}/v1/pools/${env.MUSTER_POOL}/workers/${randomUUID()}`
+  );
 }
 
 // Returns Muster's answer, or nothing if there is none: work goes on without Muster.
 async function send(method, url, body) {
-  const headers = env.MUSTER_EVENTS_TOKEN ? { authorization: `Bearer ${env.MUSTER_EVENTS_TOKEN}` } : {};
+  const headers = env.MUSTER_EVENTS_TOKEN
+    ? { authorization: `Bearer ${env.MUSTER_EVENTS_TOKEN}` }
+    : {};
   try {
-    const answer = await fetch(url, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(2000) });
+    const answer = await fetch(url, {
+      method,
+      headers,
+      body: JSON.stringify(body),
+      signal: AbortSignal.timeout(2000),
+    });
     const text = await answer.text();
     if (!answer.ok) throw new Error(text);
     return JSON.parse(text || "{}");
@@ -45,7 +54,10 @@ async function work({ take, run, slots, stop, url = ownUrl() }) {
     const task = await take();
     if (task === null || task === undefined) continue;
     busy += 1;
-    Promise.resolve(task).then(run).catch(console.error).finally(() => (busy -= 1));
+    Promise.resolve(task)
+      .then(run)
+      .catch(console.error)
+      .finally(() => (busy -= 1));
   }
   await send("DELETE", url, {});
 }

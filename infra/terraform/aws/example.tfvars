@@ -8,7 +8,7 @@ client_cidr_blocks = ["10.0.0.0/16"]
 secrets = {
   MUSTER_TOKEN        = "arn:aws:secretsmanager:us-east-1:123456789012:secret:muster-token-AbCdEf"
   MUSTER_EVENTS_TOKEN = "arn:aws:secretsmanager:us-east-1:123456789012:secret:muster-events-AbCdEf"
-  MUSTER_DATABASE_URL        = "arn:aws:secretsmanager:us-east-1:123456789012:secret:muster-state-AbCdEf"
+  MUSTER_DATABASE_URL = "arn:aws:secretsmanager:us-east-1:123456789012:secret:muster-state-AbCdEf"
   REDIS_URL           = "arn:aws:secretsmanager:us-east-1:123456789012:secret:redis-url-AbCdEf"
 }
 replicas = 2

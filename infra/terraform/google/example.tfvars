@@ -8,7 +8,7 @@ worker_image = "us-central1-docker.pkg.dev/my-project/images/emails:1"
 secrets = {
   MUSTER_TOKEN        = "muster-token"
   MUSTER_EVENTS_TOKEN = "muster-events-token"
-  MUSTER_DATABASE_URL        = "muster-state"
+  MUSTER_DATABASE_URL = "muster-state"
   REDIS_URL           = "redis-url"
 }
 

@@ -1,5 +1,4 @@
 // A Redis list worker on the heartbeat example.
-"use strict";
 
 const { setTimeout: sleep } = require("node:timers/promises");
 const Redis = require("ioredis");
