@@ -141,6 +141,7 @@ impl Config {
             return Err(no_pools());
         }
         Ok(Self {
+            warnings: state::warning(&state).into_iter().collect(),
             listen,
             advertise,
             peer_url,
@@ -149,7 +150,6 @@ impl Config {
             server,
             tracing,
             pools,
-            warnings: state::warning(&root).into_iter().collect(),
         })
     }
 }

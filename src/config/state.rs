@@ -38,20 +38,12 @@ pub fn read(root: &Table) -> Result<Location> {
 }
 
 /// What is unsafe about a `state` that is valid.
-#[cfg(feature = "postgres")]
-pub fn warning(root: &Table) -> Option<String> {
-    let url = root.get("state")?.string().ok()?;
-    let address = crate::sources::postgres::Address::parse(url.trim(), Default::default()).ok()?;
-    address.warning().map(|_| {
+pub fn warning(state: &Location) -> Option<String> {
+    state.is_unverified().then(|| {
         "the certificate of the server in `state` is not verified, so anyone on the network's path can \
          pose as it; put `sslmode=verify-full` in the URL, with `sslrootcert` if it is self-signed"
             .into()
     })
-}
-
-#[cfg(not(feature = "postgres"))]
-pub fn warning(_: &Table) -> Option<String> {
-    None
 }
 
 #[cfg(feature = "postgres")]

@@ -7,7 +7,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures::future::{AbortHandle, BoxFuture, abortable};
-use futures::stream::FuturesUnordered;
+use futures::stream::{self, BoxStream, FuturesUnordered, SelectAll};
 use futures::{FutureExt, StreamExt};
 use muster_provider::{ErrorClass, Exit, Fleet, Launch, Launcher, ProviderError, Rollout, Worker};
 
@@ -50,6 +50,8 @@ pub struct Calls {
     health: Option<Arc<Health>>,
     open: FuturesUnordered<BoxFuture<'static, Option<Answer>>>,
     launches: HashMap<LaunchId, AbortHandle>,
+    /// What providers say of open launches: that the call has left, and whether the worker runs.
+    news: SelectAll<BoxStream<'static, Input>>,
     look_up: Option<AbortHandle>,
     claim: Option<Arc<Claim>>,
 }
@@ -97,6 +99,7 @@ impl Calls {
             health: health.map(Arc::new),
             open: FuturesUnordered::new(),
             launches: HashMap::new(),
+            news: SelectAll::new(),
             look_up: None,
             claim,
         };
@@ -124,17 +127,20 @@ impl Calls {
         self.push(call.map(Result::ok).boxed());
     }
 
-    /// Passes on what the provider says of the worker's start.
-    fn hear_of_start(&self, id: LaunchId, launch: Launch) -> Launch {
-        let (launch, heard) = launch.followed();
-        for running in [false, true] {
-            let mut heard = heard.clone();
-            self.push(Box::pin(async move {
-                heard.wait_for(|said| *said == Some(running)).await.ok()?;
-                let outcome = LaunchOutcome::Running(running);
-                Some(Answer::plain(Input::Launched(id, outcome)))
-            }));
-        }
+    /// A launch whose news is passed on, until the provider drops it.
+    fn request(&mut self, id: LaunchId) -> Launch {
+        let (launch, sent) = Launch::new(&*self.pool, id.to_string()).watched();
+        let (launch, running) = launch.followed();
+        let news = stream::unfold((sent, running), move |(mut sent, mut running)| async move {
+            let outcome = tokio::select! {
+                biased;
+                Some(()) = sent.recv() => LaunchOutcome::Sent,
+                Ok(()) = running.changed() => LaunchOutcome::Running((*running.borrow_and_update())?),
+                else => return None,
+            };
+            Some((Input::Launched(id, outcome), (sent, running)))
+        });
+        self.news.push(news.boxed());
         launch
     }
 
@@ -144,21 +150,13 @@ impl Calls {
         match (action, self.provider.clone()) {
             (Action::Launch(ids), Provider::Launcher(launcher)) => {
                 for id in ids {
-                    let (request, mut sent) = Launch::new(&*self.pool, id.to_string()).watched();
-                    let request = self.hear_of_start(id, request);
-                    let call = launch(launcher.clone(), request, id, decision);
+                    let call = launch(launcher.clone(), self.request(id), id, decision);
                     self.follow(id, traced(span("launch").with("worker", id), call));
-                    self.push(Box::pin(async move {
-                        sent.recv()
-                            .await
-                            .map(|()| Answer::plain(Input::Launched(id, LaunchOutcome::Sent)))
-                    }));
                 }
             }
             (Action::Adopt(id), _) if self.launches.contains_key(&id) => {}
             (Action::Adopt(id), Provider::Launcher(launcher)) => {
-                let request = Launch::new(&*self.pool, id.to_string());
-                let request = self.hear_of_start(id, request);
+                let request = self.request(id);
                 self.follow(id, async move {
                     ended(id, None, launcher.follow(request).await)
                 });
@@ -216,10 +214,14 @@ impl Calls {
     /// Waits for the next answer. Dropping this loses none.
     pub async fn next(&mut self) -> Answer {
         loop {
-            let answer = match self.open.next().await {
-                Some(Some(answer)) => answer,
-                Some(None) => continue,
-                None => return std::future::pending().await,
+            let answer = tokio::select! {
+                biased;
+                Some(input) = self.news.next() => Answer::plain(input),
+                Some(answer) = self.open.next() => match answer {
+                    Some(answer) => answer,
+                    None => continue,
+                },
+                else => return std::future::pending().await,
             };
             match answer.input {
                 Input::Launched(_, LaunchOutcome::Sent | LaunchOutcome::Running(_)) => {}

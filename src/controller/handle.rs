@@ -141,7 +141,10 @@ impl PoolHandle {
             model: pool.provider.model(),
             dry_run: pool.config.dry_run,
             price: pool.config.price,
-            local: pool.named.clone(),
+            local: match pool.config.dry_run {
+                true => pool.config.provider.uncalled(),
+                false => pool.local.clone(),
+            },
             has_source: !pool.config.sources.is_empty(),
             heartbeat_every: pool.config.settings.heartbeat.every,
             history,

@@ -10,8 +10,6 @@ pub struct Pool {
     pub config: PoolConfig,
     pub provider: Provider,
     pub local: Local,
-    /// What the config names, which is what the API shows. A dry run calls another provider.
-    pub named: Local,
 }
 
 /// The provider that is really called.
@@ -34,26 +32,21 @@ pub fn platform(config: &PoolConfig) -> String {
 impl Pool {
     pub fn new(config: PoolConfig, clients: &Clients) -> Self {
         let (provider, local) = called(&config).provider(&config.target(clients));
-        Self::of(config, provider, local, clients)
-    }
-
-    pub fn of(config: PoolConfig, provider: Provider, local: Local, clients: &Clients) -> Self {
-        let named = match config.dry_run {
-            true => config.provider.provider(&config.target(clients)).1,
-            false => local.clone(),
-        };
         Self {
             config,
             provider,
             local,
-            named,
         }
     }
 
     /// This pool with another config for the same [`platform`]. A local provider keeps its workers.
     pub fn changed(&self, config: PoolConfig, clients: &Clients) -> Self {
         match called(&config).reconfigure(&self.local, &config.target(clients)) {
-            true => Self::of(config, self.provider.clone(), self.local.clone(), clients),
+            true => Self {
+                config,
+                provider: self.provider.clone(),
+                local: self.local.clone(),
+            },
             false => Self::new(config, clients),
         }
     }

@@ -67,6 +67,11 @@ pub trait ProviderConfig: Any + Send + Sync {
     /// Makes the provider. Nothing is called yet.
     fn provider(&self, target: &Target) -> (Provider, Local);
 
+    /// What the API shows of the provider in a dry run, which never calls it.
+    fn uncalled(&self) -> Local {
+        Local::None
+    }
+
     /// Has a `local` provider take this config on, and keep its workers. Returns whether it did.
     fn reconfigure(&self, _local: &Local, _target: &Target) -> bool {
         false

@@ -1,14 +1,13 @@
 use std::any::{Any, TypeId};
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::Arc;
 
-type Shared = Weak<dyn Any + Send + Sync>;
+use muster_net::Shared;
 
 /// Lets the sources that name one server share a connection to it. A connection lives as long as
 /// some source holds it. Clones share them too.
 #[derive(Clone, Default)]
 pub struct Connections {
-    by_address: Arc<Mutex<HashMap<(TypeId, String), Shared>>>,
+    by_address: Arc<Shared<(TypeId, String), dyn Any + Send + Sync>>,
 }
 
 impl Connections {
@@ -18,22 +17,8 @@ impl Connections {
         address: &str,
         make: impl FnOnce() -> T,
     ) -> Arc<T> {
-        let mut by_address = self
-            .by_address
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
         let key = (TypeId::of::<T>(), address.to_owned());
-        if let Some(shared) = by_address
-            .get(&key)
-            .and_then(|weak| weak.upgrade()?.downcast().ok())
-        {
-            return shared;
-        }
-        if by_address.len() == by_address.capacity() {
-            by_address.retain(|_, weak| weak.strong_count() > 0);
-        }
-        let made = Arc::new(make());
-        by_address.insert(key, Arc::downgrade(&made) as Shared);
-        made
+        let shared = self.by_address.get_or(key, || Arc::new(make()));
+        shared.downcast().expect("the type is part of the key")
     }
 }

@@ -69,6 +69,10 @@ impl PostgresServer {
         self.0.store(other.0.load_full());
     }
 
+    pub(super) fn is_unverified(&self) -> bool {
+        self.0.load().address.warning().is_some()
+    }
+
     pub(super) fn name(&self) -> String {
         format!("the state in {}", self.0.load().address.name())
     }

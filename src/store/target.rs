@@ -20,6 +20,17 @@ pub enum Location {
     Postgres(super::postgres::PostgresServer),
 }
 
+impl Location {
+    /// Whether TLS is asked for, and the server's certificate is not checked.
+    pub fn is_unverified(&self) -> bool {
+        match self {
+            #[cfg(feature = "postgres")]
+            Self::Postgres(server) => server.is_unverified(),
+            _ => false,
+        }
+    }
+}
+
 /// A database to connect to.
 #[derive(Clone)]
 pub(super) enum Target {

@@ -4,10 +4,10 @@ mod access;
 mod environment;
 pub mod failure;
 mod hosts;
-mod shared;
+mod leaving;
 pub mod transport;
 
 pub use access::{Access, Connector};
 pub use environment::{find_region, is_refusal_of_credentials, loader};
 pub use hosts::{is_stand_in, subdomain};
-pub use shared::Shared;
+pub use leaving::Leaving;

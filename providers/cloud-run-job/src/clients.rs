@@ -1,9 +1,9 @@
 //! What pools share.
 
-use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use muster_net::Shared;
 use muster_provider_cloud_run::shared::Connections;
 
 use crate::api::{Api, JobSdk};
@@ -13,14 +13,14 @@ use crate::{CloudRunJob, Config, Credentials, JobName};
 
 /// What pools share: SDK clients, and one poll for each job. Clones share them too.
 #[derive(Clone, Default)]
-pub struct Clients(Arc<Shared>);
+pub struct Clients(Arc<Parts>);
 
 type JobKey = (JobName, Option<String>, Credentials);
 
 #[derive(Default)]
-struct Shared {
+struct Parts {
     connections: Connections<JobSdk>,
-    jobs: Mutex<HashMap<JobKey, Arc<Job>>>,
+    jobs: Shared<JobKey, Job>,
     stops: Arc<Stops>,
 }
 
@@ -44,10 +44,7 @@ impl Clients {
             connection: (self.0.connections).get(endpoint.clone(), credentials.clone()),
             budgets: fleets.budgets(resource.as_ref()),
         };
-        let mut jobs = self.0.jobs.lock().unwrap_or_else(PoisonError::into_inner);
-        jobs.retain(|_, job| Arc::strong_count(job) > 1);
-        let job = jobs.entry((resource, endpoint, credentials));
-        let job = job.or_insert_with(|| Arc::new(Job::new(api))).clone();
+        let job = (self.0.jobs).get_or((resource, endpoint, credentials), || Job::new(api).into());
         CloudRunJob::new(pool, config, job, self.0.stops.clone())
     }
 }

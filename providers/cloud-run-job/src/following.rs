@@ -1,9 +1,9 @@
 //! One open launch: finding its execution, and staying with it to its end.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use muster_net::Shared;
 use muster_provider::{ErrorClass, Exit, Launch, ProviderError};
 use tokio::sync::watch::Sender;
 use tokio::time::Instant;
@@ -19,38 +19,23 @@ const OBSTACLE_WAIT: Duration = Duration::from_secs(5);
 const CANCEL_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
 /// For each open launch, by its worker's key, whether it is to be stopped. It outlives a reload.
-#[derive(Default)]
-pub(crate) struct Stops(Mutex<HashMap<String, Arc<Sender<bool>>>>);
-
-impl Stops {
-    /// Returns whether that worker has an open launch, which will then cancel its execution.
-    pub fn ask(&self, key: &str) -> bool {
-        let all = self.all();
-        all.get(key).map(|stop| stop.send_replace(true)).is_some()
-    }
-
-    fn all(&self) -> MutexGuard<'_, HashMap<String, Arc<Sender<bool>>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
+pub(crate) type Stops = Shared<String, Sender<bool>>;
 
 pub(crate) struct Following<'a> {
     job: &'a Job,
     launch: &'a Launch,
     key: String,
-    stops: &'a Stops,
     stop: Arc<Sender<bool>>,
 }
 
 impl<'a> Following<'a> {
-    pub fn new(job: &'a Job, stops: &'a Stops, launch: &'a Launch) -> Self {
+    pub fn new(job: &'a Job, stops: &Stops, launch: &'a Launch) -> Self {
         let key = worker_key(&launch.pool, &launch.worker);
-        let stop = stops.all().entry(key.clone()).or_default().clone();
+        let stop = stops.get(key.clone());
         Self {
             job,
             launch,
             key,
-            stops,
             stop,
         }
     }
@@ -101,16 +86,6 @@ impl<'a> Following<'a> {
             } else if findings.contains_key(id) && absence.is_sure() {
                 return course.vanished(id);
             }
-        }
-    }
-}
-
-impl Drop for Following<'_> {
-    fn drop(&mut self) {
-        let mut all = self.stops.all();
-        // The table's and this one's. Any more belong to another call for the same worker.
-        if Arc::strong_count(&std::mem::take(&mut self.stop)) == 2 {
-            all.remove(&self.key);
         }
     }
 }

@@ -99,7 +99,9 @@ impl Launcher for CloudRunJob {
 
     async fn stop(&self, worker: &str) {
         let key = worker_key(&self.pool, worker);
-        if self.stops.ask(&key) {
+        // An open launch cancels its own execution.
+        if let Some(stop) = self.stops.find(&key) {
+            stop.send_replace(true);
             return;
         }
         let mut member = self.job.batch.join(&key);

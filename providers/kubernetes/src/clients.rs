@@ -1,7 +1,8 @@
 //! What the pools of one process share.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::Arc;
+
+use muster_net::Shared;
 
 use crate::api::Api;
 use crate::cluster::{Access, Cluster};
@@ -11,7 +12,7 @@ use crate::{Config, Jobs, Workload};
 /// Makes providers, and keeps one connection and one request rate for each cluster.
 #[derive(Default)]
 pub struct Clients {
-    clusters: Mutex<HashMap<Access, Weak<Cluster>>>,
+    clusters: Shared<Access, Cluster>,
     stops: Arc<Stops>,
 }
 
@@ -31,11 +32,7 @@ impl Clients {
             kubeconfig: config.kubeconfig.clone(),
             context: config.context.clone(),
         };
-        let mut clusters = self.clusters.lock().unwrap_or_else(PoisonError::into_inner);
-        clusters.retain(|_, cluster| cluster.strong_count() > 0);
-        let known = clusters.get(&access).and_then(Weak::upgrade);
-        let cluster = known.unwrap_or_else(|| Arc::new(Cluster::new(access.clone())));
-        clusters.insert(access, Arc::downgrade(&cluster));
+        let cluster = (self.clusters).get_or(access.clone(), || Cluster::new(access).into());
         // A reload makes its providers anew, and is the time to read credentials again.
         cluster.sign_in_again();
         Api::new(cluster, config.namespace.clone())

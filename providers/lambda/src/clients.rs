@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use aws_sdk_lambda::Client;
-use muster_aws::{Access, Connector, Shared};
-use muster_net::Renewed;
+use muster_aws::{Access, Connector};
+use muster_net::{Renewed, Shared};
 use muster_provider::ProviderError;
 
 use crate::lookups::Lookups;

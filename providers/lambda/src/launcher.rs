@@ -1,23 +1,20 @@
 //! One pool's launcher.
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use aws_sdk_lambda::Client;
-use aws_sdk_lambda::config::interceptors::BeforeTransmitInterceptorContextRef;
-use aws_sdk_lambda::config::{ConfigBag, Intercept, RuntimeComponents};
-use aws_sdk_lambda::error::{BoxError, SdkError};
+use aws_sdk_lambda::error::SdkError;
 use aws_sdk_lambda::operation::invoke::builders::InvokeFluentBuilder;
 use aws_sdk_lambda::primitives::Blob;
 use aws_sdk_lambda::types::{InvocationType, LogType};
 use jiff::Timestamp;
-use muster_aws::Access;
+use muster_aws::{Access, Leaving};
 use muster_net::Renewed;
 use muster_provider::{ErrorClass, Exit, Launch, Launcher, Limits, Probe, ProviderError};
 use serde_json::{Value, json};
-use tokio::time::Instant;
 
 use crate::exit::Exits;
 use crate::function::Function;
@@ -107,27 +104,6 @@ impl Lambda {
     }
 }
 
-/// Says that a launch is leaving once it has been signed, as fetching credentials can take long.
-#[derive(Debug)]
-struct Leaving(Launch, Arc<OnceLock<Instant>>);
-
-impl Intercept for Leaving {
-    fn name(&self) -> &'static str {
-        "Leaving"
-    }
-
-    fn read_before_transmit(
-        &self,
-        _: &BeforeTransmitInterceptorContextRef<'_>,
-        _: &RuntimeComponents,
-        _: &mut ConfigBag,
-    ) -> Result<(), BoxError> {
-        self.0.sent();
-        self.1.get_or_init(Instant::now);
-        Ok(())
-    }
-}
-
 #[async_trait]
 impl Launcher for Lambda {
     async fn probe(&self) -> Result<Probe, ProviderError> {
@@ -166,17 +142,14 @@ impl Launcher for Lambda {
         let attached = self.config.invocation == Invocation::Attached;
         let invoke = self.invoke(kind).await?.payload(self.payload(&launch));
         let log = (attached && self.exits.wants_log()).then_some(LogType::Tail);
-        let left = Arc::<OnceLock<Instant>>::default();
+        let leaving = Leaving::new(launch);
         let invoke = invoke.set_log_type(log).customize();
         let instance = self.growth.take();
-        let answer = invoke
-            .interceptor(Leaving(launch, left.clone()))
-            .send()
-            .await;
+        let answer = invoke.interceptor(leaving.clone()).send().await;
         drop(instance);
         match answer {
             Ok(answer) if attached => {
-                let took = left.get().map(Instant::elapsed).unwrap_or_default();
+                let took = leaving.left().map(|at| at.elapsed()).unwrap_or_default();
                 Ok(self.exits.read(&answer, took))
             }
             Ok(_) => Ok(Exit::Detached),

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
-use muster_provider::{ErrorClass, Probe, ProviderError};
+use muster_provider::{ErrorClass, Launch, Probe, ProviderError, launch_variables};
 use nix::errno::Errno;
 use tokio::process::Command;
 
@@ -36,19 +36,18 @@ pub fn spawn(
         let folder = folder(config)?;
         command.env("PWD", &folder).current_dir(folder);
     }
-    if let Some(url) = &config.report_to {
-        let own = format!("{url}/v1/pools/{pool}/workers/{worker}");
-        command
-            .env("MUSTER_URL", url)
-            .env("MUSTER_HEARTBEAT_URL", own);
+    let report_to = config.report_to.as_deref();
+    let lifetime = config.lifetime.filter(|_| matches!(model, Model::Invoke));
+    command.envs(report_to.map(|url| ("MUSTER_URL", url)));
+    command.envs(launch_variables(
+        &Launch::new(pool, worker),
+        report_to,
+        lifetime,
+    ));
+    if let Model::Fleet = model {
+        command.env("MUSTER_MODEL", "fleet");
     }
-    match model {
-        Model::Invoke => command.env("MUSTER_MODEL", "invoke"),
-        Model::Fleet => command.env("MUSTER_MODEL", "fleet"),
-    };
-    if let (Model::Invoke, Some(lifetime)) = (model, config.lifetime) {
-        command.env("MUSTER_TIME_LIMIT", format!("{}ms", lifetime.as_millis()));
-    }
+    // The config may set any variable but those by which a worker is found again.
     let leader = command
         .env("PORT", port.to_string())
         .envs(&config.env)

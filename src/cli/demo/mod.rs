@@ -18,7 +18,7 @@ use crate::config::{Config, PoolConfig};
 use crate::controller::{Call, Pool, Pools};
 use crate::policy::Model;
 use crate::providers::fake::FakeConfig;
-use crate::providers::{Clients, Local, Provider};
+use crate::providers::{Local, Provider};
 use crate::sources::{Connections, Polled};
 
 const POLL: Duration = Duration::from_millis(250);
@@ -116,15 +116,12 @@ fn wire(mut config: PoolConfig) -> (Pool, Line) {
         task_time: config.settings.task_time,
         queue,
     };
-    (
-        Pool::of(
-            config,
-            Provider::either(model, fake.clone()),
-            Local::Fake(fake),
-            &Clients::default(),
-        ),
-        line,
-    )
+    let pool = Pool {
+        config,
+        provider: Provider::either(model, fake.clone()),
+        local: Local::Fake(fake),
+    };
+    (pool, line)
 }
 
 /// A burst, a steady stream with a larger burst in it, and then quiet.

@@ -54,6 +54,10 @@ impl ProviderConfig for FakeConfig {
         (Provider::either(self.0, fake.clone()), Local::Fake(fake))
     }
 
+    fn uncalled(&self) -> Local {
+        Local::Fake(Arc::new(Fake::new(self.1.clone())))
+    }
+
     fn reconfigure(&self, local: &Local, _: &Target) -> bool {
         let fake = local.fake();
         fake.map(|fake| fake.reconfigure(self.1.clone())).is_some()

@@ -53,6 +53,11 @@ impl EcsLauncher {
         }
     }
 
+    /// The launch can be found for as long as this is held.
+    fn open(&self, worker: &str) -> Arc<Open> {
+        (self.launches).get_or(worker.into(), || Open::new(&self.api).into())
+    }
+
     async fn container(&self) -> Result<String, ProviderError> {
         if let Some(name) = &self.config.container {
             return Ok(name.clone());
@@ -146,7 +151,7 @@ impl Launcher for EcsLauncher {
     }
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
-        let open = self.launches.open(&launch.worker, &self.api);
+        let open = self.open(&launch.worker);
         let container = self.container().await?;
         let request = run::Request::new(&self.config, &self.watch.started_by, &container, &launch);
         let arn = request.send(&self.api).await?;
@@ -159,17 +164,15 @@ impl Launcher for EcsLauncher {
     }
 
     async fn follow(&self, launch: Launch) -> Option<Exit> {
-        let open = self.launches.open(&launch.worker, &self.api);
+        let open = self.open(&launch.worker);
         let arn = self.seek(&launch.worker, &open).await?;
         let exit = self.see_out(&launch, &open, &arn, true).await;
         Some(exit.unwrap_or_else(|error| Exit::Crashed(error.to_string())))
     }
 
     async fn stop(&self, worker: &str) {
-        let known = self.launches.find(worker);
-        let open = known
-            .clone()
-            .unwrap_or_else(|| Arc::new(Open::new(&self.api)));
+        let known = self.launches.find(&worker.into());
+        let open = (known.clone()).unwrap_or_else(|| Open::new(&self.api).into());
         open.want_stop();
         if known.is_none()
             && let Some(arn) = self.seek(worker, &open).await

@@ -1,36 +1,17 @@
 //! A pool's open launches, by which a worker is stopped even after a reload has changed the cluster.
 
-use std::collections::HashMap;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+
+use muster_net::Shared;
 
 use crate::api::Api;
 use crate::config::short;
 
-#[derive(Default)]
-pub(crate) struct Launches(Mutex<HashMap<String, Weak<Open>>>);
+/// By worker.
+pub(crate) type Launches = Shared<String, Open>;
 
-impl Launches {
-    /// The launch can be found for as long as this is held.
-    pub(super) fn open(&self, worker: &str, api: &Api) -> Arc<Open> {
-        let (open, mut all) = (Arc::new(Open::new(api)), self.all());
-        if all.len() == all.capacity() {
-            all.retain(|_, open| open.strong_count() > 0);
-        }
-        all.insert(worker.to_owned(), Arc::downgrade(&open));
-        open
-    }
-
-    pub(super) fn find(&self, worker: &str) -> Option<Arc<Open>> {
-        self.all().get(worker)?.upgrade()
-    }
-
-    fn all(&self) -> MutexGuard<'_, HashMap<String, Weak<Open>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-pub(super) struct Open {
+pub(crate) struct Open {
     api: Api,
     arn: OnceLock<String>,
     unwanted: AtomicBool,

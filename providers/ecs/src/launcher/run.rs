@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use aws_sdk_ecs::Client;
-use aws_sdk_ecs::config::interceptors::BeforeTransmitInterceptorContextRef;
-use aws_sdk_ecs::config::{ConfigBag, Intercept, RuntimeComponents};
-use aws_sdk_ecs::error::{BoxError, SdkError};
+use aws_sdk_ecs::error::SdkError;
 use aws_sdk_ecs::operation::run_task::RunTaskError;
 use aws_sdk_ecs::types::{
     AssignPublicIp, AwsVpcConfiguration, CapacityProviderStrategyItem, ContainerOverride,
     KeyValuePair, NetworkConfiguration, TaskOverride,
 };
+use muster_aws::Leaving;
 use muster_provider::ErrorClass::OutcomeUnknown;
 use muster_provider::{Launch, ProviderError, launch_variables};
 use sha2::{Digest, Sha256};
@@ -137,7 +136,7 @@ impl<'a> Request<'a> {
             run = run.network_configuration(network.build());
         }
 
-        let leaving = Leaving(Launch::clone(launch));
+        let leaving = Leaving::new(Launch::clone(launch));
         match run.customize().interceptor(leaving).send().await {
             Ok(answer) => {
                 let task = answer
@@ -157,25 +156,5 @@ impl<'a> Request<'a> {
                 _ => Err(error),
             },
         }
-    }
-}
-
-/// Says that a launch is leaving once it has been signed, as fetching credentials can take long.
-#[derive(Debug)]
-struct Leaving(Launch);
-
-impl Intercept for Leaving {
-    fn name(&self) -> &'static str {
-        "Leaving"
-    }
-
-    fn read_before_transmit(
-        &self,
-        _: &BeforeTransmitInterceptorContextRef<'_>,
-        _: &RuntimeComponents,
-        _: &mut ConfigBag,
-    ) -> Result<(), BoxError> {
-        self.0.sent();
-        Ok(())
     }
 }

@@ -1,7 +1,6 @@
 //! A launcher: one Job for each worker. Its name comes from the worker's id, so creating it twice is safe.
 
 mod sighting;
-mod stops;
 mod template;
 
 use std::convert::Infallible;
@@ -11,14 +10,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use http::Method;
-use muster_net::{Batch, Renewed};
+use muster_net::{Batch, Renewed, Shared};
 use muster_provider::{ErrorClass, Exit, Launch, Launcher, Limits, Probe, ProviderError};
 use serde::de::IgnoredAny;
 use tokio::time::{Instant, sleep};
 
 use self::sighting::Sightings;
-use self::stops::Stop;
-pub(crate) use self::stops::Stops;
 use self::template::{POOL_LABEL, Template, name_of};
 use crate::Config;
 use crate::api::{Api, BATCH, Request};
@@ -35,6 +32,9 @@ const REPEAT_AFTER: [Duration; 3] = [
 ];
 /// A create that an earlier run of Muster sent may still be carried out for this long.
 const LATE_CREATE: Duration = Duration::from_secs(10);
+
+/// For each open launch, by the name of its Job, whether it is to be stopped. It outlives a reload.
+pub(crate) type Stops = Shared<String, AtomicBool>;
 
 /// Starts each worker as a Job, from a PodTemplate or a suspended CronJob.
 pub struct Jobs {
@@ -118,10 +118,11 @@ impl Jobs {
     async fn watch(
         &self,
         launch: &Launch,
-        stop: &Stop<'_>,
+        stop: &AtomicBool,
         mut expected_by: Option<Instant>,
     ) -> Result<Exit, ProviderError> {
-        let (name, mut member) = (&stop.job, self.polls.join(&stop.job));
+        let name = &self.job_name(&launch.worker);
+        let mut member = self.polls.join(name);
         let (mut started, mut given_up) = (false, None);
         loop {
             let sightings = member.next(|names| self.poll(names)).await;
@@ -137,21 +138,22 @@ impl Jobs {
                 given_up = seen.trouble();
             }
             let is_over = seen.pods.iter().all(Pod::has_ended);
+            let is_stopped = stop.load(Relaxed);
             match seen.exit() {
-                Some(_) if is_over && stop.is_asked() => return Ok(Exit::Finished),
+                Some(_) if is_over && is_stopped => return Ok(Exit::Finished),
                 Some(exit) if is_over => return Ok(exit),
                 Some(_) => {}
                 None if seen.job.is_some() => {
-                    if stop.is_asked() || (given_up.is_some() && !started) {
+                    if is_stopped || (given_up.is_some() && !started) {
                         // If this fails, the next poll shows the Job again.
                         let _ = self.delete(name).await;
                     }
                 }
                 None if !is_over => {}
-                None if started || (stop.is_asked() && expected_by.is_none()) => {
+                None if started || (is_stopped && expected_by.is_none()) => {
                     return Ok(Exit::Finished);
                 }
-                None if expected_by > Some(Instant::now()) && !stop.is_asked() => {}
+                None if expected_by > Some(Instant::now()) && !is_stopped => {}
                 None => {
                     let why = format!("job {name} was deleted before its pod started");
                     return Err(given_up.unwrap_or(ProviderError::new(ErrorClass::Transient, why)));
@@ -191,7 +193,7 @@ impl Launcher for Jobs {
     }
 
     async fn launch(&self, launch: Launch) -> Result<Exit, ProviderError> {
-        let stop = self.stops.open(self.job_name(&launch.worker));
+        let stop = self.stops.get(self.job_name(&launch.worker));
         Box::pin(self.create(&launch)).await?;
         launch.set_running(false);
         self.watch(&launch, &stop, None).await
@@ -202,14 +204,16 @@ impl Launcher for Jobs {
     }
 
     async fn follow(&self, launch: Launch) -> Option<Exit> {
-        let stop = self.stops.open(self.job_name(&launch.worker));
+        let stop = self.stops.get(self.job_name(&launch.worker));
         let expected_by = Some(Instant::now() + LATE_CREATE);
         self.watch(&launch, &stop, expected_by).await.ok()
     }
 
     async fn stop(&self, worker: &str) {
         let job = self.job_name(worker);
-        self.stops.ask(&job);
+        if let Some(stop) = self.stops.find(&job) {
+            stop.store(true, Relaxed);
+        }
         // If this fails, or comes before the Job is made, the open launch deletes it.
         let _ = self.delete(&job).await;
     }
