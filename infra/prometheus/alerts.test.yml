@@ -44,6 +44,21 @@ tests:
             exp_annotations:
               summary: Muster cannot use its state. Check the disk or the database.
 
+  - name: a refused reload alerts until one succeeds, and one that is soon fixed does not
+    interval: 1m
+    input_series:
+      - { series: 'muster_reload_refused{instance="a"}', values: 0 1x8 0x5 }
+      - { series: 'muster_reload_refused{instance="b"}', values: 0 1x2 0x11 }
+    alert_rule_test:
+      - { alertname: MusterReloadRefused, eval_time: 5m, exp_alerts: [] }
+      - alertname: MusterReloadRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: Muster refused a new config and still uses the old one. `muster status` says why.
+      - { alertname: MusterReloadRefused, eval_time: 10m, exp_alerts: [] }
+
   - name: only the replica whose polls are late alerts
     interval: 1m
     input_series:

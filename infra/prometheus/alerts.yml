@@ -17,6 +17,13 @@ groups:
         annotations:
           summary: Muster cannot use its state. Check the disk or the database.
 
+      - alert: MusterReloadRefused
+        expr: muster_reload_refused == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Muster refused a new config and still uses the old one. `muster status` says why.
+
       - alert: MusterPollsLate
         expr: >-
           histogram_quantile(0.99,
