@@ -25,8 +25,8 @@ const ASSETS: &[(&str, &str, &str)] = assets! {
     CSS => ["base.css", "views.css"],
     SCRIPT => [
         "api.js", "badges.js", "chart.js", "decisions.js", "dom.js", "format.js", "layers.js",
-        "main.js", "override.js", "overview.js", "pager.js", "poller.js", "pool.js", "spans.js",
-        "timeline.js", "token.js", "workers.js",
+        "main.js", "override.js", "overview.js", "pager.js", "poller.js", "pool.js", "reloads.js",
+        "spans.js", "timeline.js", "token.js", "workers.js",
     ],
 };
 

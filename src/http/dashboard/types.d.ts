@@ -27,6 +27,13 @@ interface Pool {
   spend: { since: string; worker_seconds: number; worker_hour_price: number; estimate: number };
   override: { pause: boolean; count: number | null; until: string | null } | null;
   worker_list?: WorkerReport[];
+  refused_reloads?: RefusedReload[];
+}
+
+interface RefusedReload {
+  at: string;
+  error: string;
+  replica?: string;
 }
 
 type Figure = "waiting" | "in_flight" | "arrival_rate" | "task_time" | "startup" | "wait";

@@ -1,10 +1,11 @@
-// browser.js URL TOKEN OPEN_URL: works the dashboard in Chromium. The second Muster has no token.
-// Each step goes on from the one before.
+// browser.js URL TOKEN OPEN_URL OPEN_PID OPEN_CONFIG: works the dashboard in Chromium. The second
+// Muster has no token. Each step goes on from the one before.
 const assert = require("node:assert/strict");
 const { execFileSync } = require("node:child_process");
+const { readFileSync, writeFileSync } = require("node:fs");
 const { chromium } = require("playwright-core");
 
-const [url, token, openUrl] = process.argv.slice(2);
+const [url, token, openUrl, openPid, openConfig] = process.argv.slice(2);
 const PATIENCE_MS = 90_000;
 const MARKUP = `<img src=x onerror="document.title='run'">`;
 const LONG_ADDRESS = `"><script>document.title='run'</script>${"w".repeat(200)}`;
@@ -249,6 +250,26 @@ const steps = {
     await page.goto(`${openUrl}/#/pools/emails`);
     await page.click("#pause");
     await shows("#badges", "Paused");
+  },
+
+  async "it warns of a refused reload, in plain text, until one succeeds"() {
+    const good = readFileSync(openConfig, "utf8");
+    const reload = (config) => {
+      writeFileSync(openConfig, config);
+      process.kill(Number(openPid), "SIGHUP");
+    };
+    for (const path of ["pools/emails", ""]) {
+      await page.goto(`${openUrl}/#/${path}`);
+      await shows(path ? "#name" : "#pool-rows", "emails");
+      const warning = page.locator(".reloads:visible");
+      assert.equal(await warning.count(), 0);
+      reload(`${good}\n"<img src=x>" = 1`);
+      await shows(".reloads:visible", /Reload refused at .*muster\.toml:3.*<img src=x>/);
+      assert.equal(await warning.locator("img").count(), 0);
+      assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320);
+      reload(good);
+      await warning.waitFor({ state: "hidden" });
+    }
   },
 };
 

@@ -28,7 +28,9 @@ async fn an_operator_can_work_the_dashboard_in_chromium() {
     let muster = Muster::start(&format!("{CONFIG}{tenants}")).await;
     let open = Muster::start("pools.emails = { max = 1, provider = { kind = 'fake' } }").await;
     let script = project("tests/muster/real/browser.js");
-    let args = [&script, &muster.url, "hunter2", &open.url];
+    let pid = open.child.id().to_string();
+    let config = open.path("muster.toml").display().to_string();
+    let args = [&script, &muster.url, "hunter2", &open.url, &pid, &config];
     let passed = output_of(Command::new("node").args(args)).await;
     assert_has(&passed, &["every step passed"]);
 }

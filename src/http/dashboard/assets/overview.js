@@ -5,6 +5,7 @@ import { badge, badges, isCapped, isDegraded, isLate, workersOf } from "./badges
 import { byId, fill, html, numberCell, tile } from "./dom.js";
 import { duration, marked, money, number, sentence } from "./format.js";
 import { Pager } from "./pager.js";
+import { reloadWarnings } from "./reloads.js";
 
 const SHORTEST_WAIT_MS = 2000;
 /** Each answer has every pool, so 10,000 of them are read every 15 s. */
@@ -129,9 +130,10 @@ export const overview = {
   element,
   title: "Pools",
   async refresh(signal) {
-    /** @type {{ pools: Pool[] }} */
+    /** @type {{ pools: Pool[], refused_reloads?: RefusedReload[] }} */
     const answer = await call("v1/pools", { signal });
     pools = answer.pools.sort((a, b) => byName(a.name, b.name));
+    fill(byId("overview-reloads", HTMLElement), ...reloadWarnings(answer.refused_reloads));
     drawTotals();
     drawList();
     return Math.max(SHORTEST_WAIT_MS, pools.length * WAIT_A_POOL_MS);

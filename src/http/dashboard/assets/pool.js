@@ -7,6 +7,7 @@ import { byId, fill, tile } from "./dom.js";
 import { count, duration, marked, money, number, sentence, time } from "./format.js";
 import { layers } from "./layers.js";
 import { drawOverride, resetOverride } from "./override.js";
+import { reloadWarnings } from "./reloads.js";
 import { drawTimeline } from "./timeline.js";
 import { drawWorkers, resetWorkers } from "./workers.js";
 
@@ -66,6 +67,7 @@ export function poolView(name, changed) {
         readDecisions(path, signal),
       ]);
       const kind = badge(`${pool.model} · ${count(pool.slots, "slot")} a worker`, "plain");
+      fill(byId("pool-reloads", HTMLElement), ...reloadWarnings(pool.refused_reloads));
       fill(byId("name", HTMLElement), pool.name);
       fill(byId("badges", HTMLElement), ...badges(pool), kind);
       fill(byId("reason", HTMLElement), sentence(pool.reason));
