@@ -12,7 +12,7 @@ use serde_json::Value;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Mutex, broadcast};
 use tokio::time::Instant;
-use url::Url;
+use url::{Position, Url};
 
 use crate::reader::{self, Field, Table};
 use crate::sources::tls::Tls;
@@ -76,11 +76,14 @@ fn urls(field: &Field) -> reader::Result<Vec<Url>> {
             .ok_or_else(|| {
                 field.error("is not a NATS URL; write nats://HOST:PORT or tls://HOST:PORT, with commas between several, and percent-encode any password")
             })?;
+        // What seems to be a port or a parameter may then be part of a password, which errors would quote.
+        let after_question_mark = text.split_once('?').unwrap_or_default().1;
+        if after_question_mark.contains('@') || url[Position::BeforePath..].contains('@') {
+            return Err(field.error(
+                "has a `/`, `?` or `#` before an `@`; percent-encode any password or token",
+            ));
+        }
         match url.query_pairs().next() {
-            // It may be the end of a password.
-            Some(_) if url.query().is_some_and(|query| query.contains('@')) => {
-                Err(field.error("has a `?` before an `@`; percent-encode any password or token"))
-            }
             Some((name, _)) => Err(field.error(format!(
                 "has the parameter `{}`, and NATS takes none; remove it",
                 text::excerpt(&name)

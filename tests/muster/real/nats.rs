@@ -185,6 +185,21 @@ async fn check_tells_mistakes_apart() {
     }
 }
 
+/// Each of these parses as a URL whose host is `app` and whose port is the password's first digit.
+#[tokio::test]
+async fn a_password_that_is_not_percent_encoded_is_refused_without_quoting_any_of_it() {
+    for login in [
+        "app:1?hunter2@",
+        "app:1?hunter2=x@",
+        "app:1?hunter2#x@",
+        "app:1?hunter2,x@127.0.0.1,nats://",
+        "app:1#hunter2@",
+        "app:1/hunter2@",
+    ] {
+        assert_refused(&source(login, 4222, "emails"), "percent-encode").await;
+    }
+}
+
 /// An answer about JetStream shows that the login has worked.
 #[tokio::test]
 #[ignore = "needs real servers"]
