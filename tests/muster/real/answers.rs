@@ -69,6 +69,20 @@ async fn a_partial_prometheus_result_is_a_failed_read_and_mere_advice_is_not() {
 }
 
 #[tokio::test]
+async fn a_prometheus_answer_whose_status_is_error_is_a_failed_read_though_it_has_a_number() {
+    let server = BacklogServer::start("").await;
+    let source = format!("kind = 'prometheus', url = '{}', query = 'q'", server.url);
+    let data = json!({ "resultType": "scalar", "result": [0, "4"] });
+    for (status, cause, says) in [
+        ("success", "", "4 waiting"),
+        ("error", "bad_answer", "its status is `error`"),
+    ] {
+        server.answer(200, json!({ "status": status, "data": data }));
+        assert_check(&source, cause, says).await;
+    }
+}
+
+#[tokio::test]
 #[ignore = "takes half a minute"]
 async fn a_name_that_has_moved_is_followed_though_the_old_server_still_answers() {
     let (old, new) = (r#"{"waiting":0}"#, r#"{"waiting":5}"#);

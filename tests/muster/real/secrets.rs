@@ -112,6 +112,16 @@ async fn loopback_is_never_proxied_and_an_error_names_the_proxy() {
     assert!(!said.contains("hunter2"), "{said}");
 }
 
+#[tokio::test]
+async fn loopback_written_as_an_ipv4_mapped_address_is_not_proxied() {
+    let server = BacklogServer::start(json!({ "waiting": 12 })).await;
+    let proxy = BacklogServer::start(json!({ "waiting": 7 })).await;
+    let url = server.url.replace("127.0.0.1", "[::ffff:127.0.0.1]");
+    let config = pool("q", &format!("kind = 'http', url = '{url}'"));
+    let env = [("http_proxy", proxy.url.as_str()), ("no_proxy", "")];
+    assert_has(&check_with_env(&config, &env).await, &["12 waiting"]);
+}
+
 #[cfg(feature = "otel")]
 #[tokio::test]
 async fn the_collectors_headers_are_read_from_their_file_for_each_batch() {
