@@ -177,6 +177,14 @@ const steps = {
     excuse(/status of 404/);
   },
 
+  async "it says what is wrong with a pool whose reason is something else"() {
+    await page.click("#pause");
+    await shows("#reason", "Paused");
+    await shows("#pool-trouble", "told to fail");
+    await page.click("#resume");
+    await page.locator("#badges", { hasNotText: "Paused" }).waitFor();
+  },
+
   async "a sample's levels hold until the next, and its arrivals spread over its own span"() {
     const sample = { in_flight: 0, desired: 0, workers: 0 };
     const samples = [

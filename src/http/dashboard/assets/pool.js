@@ -72,7 +72,7 @@ export function poolView(name, changed) {
       fill(byId("badges", HTMLElement), ...badges(pool), kind);
       fill(byId("reason", HTMLElement), sentence(pool.reason));
       const trouble = pool.trouble?.text !== pool.reason.text && pool.trouble;
-      fill(byId("trouble", HTMLElement), trouble && sentence(trouble));
+      fill(byId("pool-trouble", HTMLElement), trouble && sentence(trouble));
       fill(byId("figures", HTMLElement), ...figures(pool));
       fill(byId("layers", HTMLElement), ...layers(pool));
       drawOverride(pool);
