@@ -103,7 +103,10 @@ const steps = {
     await shows("#decision-rows", "Resize to 8");
     await shows("#charts .key.workers", "running 8");
     await shows("#figures", /Estimated spend\$[1-9]/);
-    await shows("#figures", /Waiting~[\d,]+estimated.*Longest wait~[\d.]+[sm]estimated, target 4s/);
+    await shows(
+      "#figures",
+      /Waiting~[\d,]+estimated.*Longest wait~[\d.]+[sm]estimated, target\s4s/,
+    );
     await shows("#layers", /Task time.*only the config's guess/);
     await shows("#charts .mark.out");
     await tabTo("#charts");

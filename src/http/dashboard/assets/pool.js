@@ -23,7 +23,7 @@ function figures(pool) {
   /** @type {(label: string, of: Figure, value: string, more?: string, tone?: string) => Element} */
   const figure = (label, of, value, more, tone) =>
     tile(label, marked(known[of], value), [known[of], more].filter(Boolean).join(", "), tone);
-  const target = `target ${duration(pool.wait_target_seconds)}`;
+  const target = `target\u00a0${duration(pool.wait_target_seconds)}`;
   return [
     tile("Workers", number(workersOf(pool)), byState || "none running"),
     tile("Desired", number(pool.desired), `at most ${number(pool.ceiling)}`),
@@ -41,7 +41,7 @@ function figures(pool) {
       target,
       isLate(pool) ? "warn" : "",
     ),
-    figure("Demand", "arrival_rate", `${number(inputs.arrival_rate)}/s`),
+    figure("Demand", "arrival_rate", `${number(inputs.arrival_rate)}/s`, "recent\u00a0average"),
     tile("Estimated spend", money(spend.estimate), `since ${time(spend.since)}`),
   ];
 }
