@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 use std::process::ExitStatus;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use muster_process_tree::{Stat, Tree};
@@ -12,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::stop_mark::StopMark;
-use crate::{Config, Survivor};
+use crate::{Config, Survivor, lock};
 
 /// Only the leader's end can be waited for. The other processes are looked for this often at first.
 const LOOK_EVERY: Duration = Duration::from_millis(20);
@@ -54,10 +55,25 @@ impl Leader {
     }
 }
 
+struct SharedTree(Arc<Mutex<Tree>>);
+
+impl SharedTree {
+    fn new(tree: Tree) -> Self {
+        Self(Arc::new(Mutex::new(tree)))
+    }
+
+    /// Looking through a machine's processes takes milliseconds, for which no request should wait.
+    async fn ask<T: Default + Send + 'static>(&self, question: fn(&mut Tree) -> T) -> T {
+        let tree = self.0.clone();
+        let answer = tokio::task::spawn_blocking(move || question(&mut lock(&tree)));
+        answer.await.unwrap_or_default()
+    }
+}
+
 pub struct Child {
     leader: Leader,
     /// `None` once nothing is left of it, or it has been disowned.
-    tree: Option<Tree>,
+    tree: Option<SharedTree>,
     mark: Option<StopMark>,
 }
 
@@ -66,14 +82,14 @@ impl Child {
         let id = leader.id().map(u32::cast_signed);
         Self {
             leader: Leader::Own(leader),
-            tree: id.map(|id| Tree::of_group(id, program)),
+            tree: id.map(|id| SharedTree::new(Tree::of_group(id, program))),
             mark: id.and_then(Stat::of).as_ref().map(StopMark::of),
         }
     }
 
     pub fn adopted(survivor: Survivor) -> Self {
         Self {
-            tree: survivor.tree(),
+            tree: survivor.tree().map(SharedTree::new),
             mark: Some(StopMark::of(&survivor.leader)),
             leader: Leader::Adopted(survivor),
         }
@@ -114,17 +130,22 @@ impl Child {
 
     /// Sends SIGTERM, and SIGKILL once the grace is over.
     async fn clear_away(&mut self, orders: &Orders, config: &Config) {
-        let Some(tree) = &mut self.tree else {
+        let Some(tree) = &self.tree else {
             return;
         };
         let earlier = self.mark.as_ref().and_then(StopMark::age);
         if earlier.is_some() {
-            tree.resume_stop();
+            tree.ask(Tree::resume_stop).await;
         }
-        while tree.is_bad_moment_for(Signal::SIGTERM) {
-            sleep(LOOK_EVERY).await;
-        }
-        let mut is_left = tree.stop(Signal::SIGTERM);
+        let stop_if_good = |tree: &mut Tree| {
+            (!tree.is_bad_moment_for(Signal::SIGTERM)).then(|| tree.stop(Signal::SIGTERM))
+        };
+        let mut is_left = loop {
+            match tree.ask(stop_if_good).await {
+                Some(is_left) => break is_left,
+                None => sleep(LOOK_EVERY).await,
+            }
+        };
         if is_left && earlier.is_none() {
             self.mark.iter().for_each(StopMark::set);
         }
@@ -133,7 +154,7 @@ impl Child {
             let waited = earlier.unwrap_or_default() + began.elapsed();
             let will_not_finish = || {
                 orders.hopeless.is_cancelled()
-                    || (orders.closing.is_cancelled() && tree.ignores(Signal::SIGTERM))
+                    || (orders.closing.is_cancelled() && lock(&tree.0).ignores(Signal::SIGTERM))
             };
             if waited >= config.time_to_finish()
                 || (waited >= config.grace && will_not_finish())
@@ -141,7 +162,7 @@ impl Child {
             {
                 let program = config.program();
                 tracing::warn!(program, "killing a worker that has not ended after SIGTERM");
-                while tree.kill() {
+                while tree.ask(Tree::kill).await {
                     sleep(LOOK_EVERY).await;
                     if let Leader::Own(leader) = &mut self.leader {
                         let _ = leader.try_wait();
@@ -153,7 +174,7 @@ impl Child {
                 _ = self.leader.wait(), if !is_reaped => is_reaped = true,
                 () = sleep((waited / 10).clamp(LOOK_EVERY, WATCH_EVERY)) => {}
             }
-            is_left = tree.stop(Signal::SIGTERM);
+            is_left = tree.ask(|tree| tree.stop(Signal::SIGTERM)).await;
         }
         let _ = self.leader.wait().await;
         self.tree = None;
@@ -164,8 +185,8 @@ impl Child {
 /// If the runtime goes down first, the worker still goes with it.
 impl Drop for Child {
     fn drop(&mut self) {
-        if let Some(tree) = &mut self.tree {
-            tree.kill();
+        if let Some(tree) = &self.tree {
+            lock(&tree.0).kill();
         }
     }
 }

@@ -13,6 +13,7 @@ use std::iter::successors;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
@@ -120,6 +121,7 @@ impl Tree {
         match self.blind {
             Some(_) => self.stop_blindly(signal),
             None if self.is_unchanged() => true,
+            None if self.is_gone() => false,
             None => {
                 for process in self.mark_top() {
                     send(process.pid, signal);
@@ -183,6 +185,13 @@ impl Tree {
         self.members.iter().filter(is_own).map(|member| member.stat)
     }
 
+    /// Whether a scan would find no process at all.
+    fn is_gone(&self) -> bool {
+        self.scope == Scope::Group
+            && killpg(Pid::from_raw(self.root), None) == Err(Errno::ESRCH)
+            && self.members.iter().all(|it| it.stat.again().is_none())
+    }
+
     /// Whether a scan would find nothing new to signal.
     fn is_unchanged(&self) -> bool {
         let is_fresh = self.scanned.is_some_and(|at| at.elapsed() < SCAN_EVERY);
@@ -223,8 +232,13 @@ impl Tree {
 
     /// Brings `members` up to date.
     fn scan(&mut self) {
-        let all: Vec<_> = Stat::all().collect();
-        let own = Stat::of(std::process::id().cast_signed());
+        let own_id = std::process::id().cast_signed();
+        let all = Stat::of_sessions(|id, group| {
+            [own_id, self.root].contains(&id)
+                || group == Some(self.root)
+                || self.members.iter().any(|member| member.stat.pid == id)
+        });
+        let own = Stat::of(own_id);
         // Once the root has ended and its group is empty, its id may go to a stranger.
         let root = all.iter().find(|it| it.pid == self.root);
         let id_is_ours = root.is_none_or(|root| Some(root.began) == self.root_began);

@@ -1,9 +1,11 @@
 //! What Linux says of a process in `/proc`.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
 
 use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getpgid, getsid};
 
 const SHELLS: [&str; 8] = ["sh", "ash", "bash", "busybox", "dash", "ksh", "mksh", "zsh"];
 
@@ -50,8 +52,25 @@ impl Stat {
 
     /// Every process that can be seen. There is none where there is no `/proc`.
     pub fn all() -> impl Iterator<Item = Self> {
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        entries.filter_map(|entry| Self::of(entry.file_name().to_str()?.parse().ok()?))
+        ids().filter_map(Self::of)
+    }
+
+    /// Every process in the session of one that `is_wanted`, by its id and its group's. Asking for those
+    /// two and the session is far quicker than reading the rest.
+    pub(crate) fn of_sessions(is_wanted: impl Fn(i32, Option<i32>) -> bool) -> Vec<Self> {
+        let ask = |call: fn(Option<Pid>) -> nix::Result<Pid>, id| {
+            call(Some(Pid::from_raw(id))).ok().map(Pid::as_raw)
+        };
+        let all: Vec<_> = ids().map(|id| (id, ask(getsid, id))).collect();
+        let wanted = all
+            .iter()
+            .filter(|&&(id, _)| is_wanted(id, ask(getpgid, id)));
+        let sessions: HashSet<_> = wanted.map(|&(_, session)| session).collect();
+        let fits = |(_, session): &&(_, Option<_>)| session.is_none() || sessions.contains(session);
+        all.iter()
+            .filter(fits)
+            .filter_map(|&(id, _)| Self::of(id))
+            .collect()
     }
 
     /// The name of the pipe that it has open as `descriptor`, if that is one.
@@ -92,6 +111,11 @@ impl Stat {
         let program = fs::read_link(format!("/proc/{}/exe", self.pid)).ok()?;
         Some(is_shell(&program))
     }
+}
+
+fn ids() -> impl Iterator<Item = i32> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
 }
 
 pub(crate) fn is_shell(program: &Path) -> bool {
