@@ -68,6 +68,14 @@ fn urls(field: &Field) -> reader::Result<Vec<Url>> {
         }
         _ => text.split(',').collect(),
     };
+    // In `nats://app:12,x@host` the comma is the password's, and `12` is no port for an error to quote.
+    let is_cut =
+        |pair: &[&str]| !pair[0].contains('@') && pair[1].contains('@') && !pair[1].contains("://");
+    if parts.windows(2).any(is_cut) {
+        return Err(field.error(
+            "has a `,` before an `@`; percent-encode any password or token, and begin each server with nats:// or tls://",
+        ));
+    }
     let read = |part: &str| {
         let scheme = if part.contains("://") { "" } else { "nats://" };
         let url = Url::parse(&format!("{scheme}{}", part.trim())).ok();

@@ -195,6 +195,7 @@ async fn a_password_that_is_not_percent_encoded_is_refused_without_quoting_any_o
         "app:1?hunter2,x@127.0.0.1,nats://",
         "app:1#hunter2@",
         "app:1/hunter2@",
+        "app:1,hunter2@127.0.0.1,nats://",
     ] {
         assert_refused(&source(login, 4222, "emails"), "percent-encode").await;
     }
