@@ -4,12 +4,14 @@ mod saving;
 
 use std::collections::HashMap;
 use std::ops::ControlFlow::{self, Continue};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Sleep;
 
 use self::saving::NOW_AND_THEN;
 use super::calls::{Answer, Calls};
@@ -138,11 +140,17 @@ impl PoolTask {
     }
 
     pub async fn run(mut self: Box<Self>, mut orders: Orders) {
-        while self.turn(&mut orders).await.is_continue() {}
+        // Putting one timer off costs less than making a new one at each turn.
+        let mut deadline = pin!(tokio::time::sleep(Duration::ZERO));
+        while (self.turn(&mut orders, deadline.as_mut()).await).is_continue() {}
     }
 
     /// What is seldom awaited is boxed, so that it takes no room in each of many pools.
-    async fn turn(&mut self, orders: &mut Orders) -> ControlFlow<()> {
+    async fn turn(
+        &mut self,
+        orders: &mut Orders,
+        mut deadline: Pin<&mut Sleep>,
+    ) -> ControlFlow<()> {
         if self.saver.as_ref().is_some_and(|saver| !saver.may_act()) {
             Box::pin(self.sit_out(Vec::new(), orders)).await?;
         }
@@ -164,6 +172,7 @@ impl PoolTask {
         let next = self.decide();
         self.save_if_due();
         let next = next.min(self.saver.as_ref().map_or(Time::NEVER, Saver::deadline));
+        deadline.as_mut().reset(self.clock.instant(next));
         tokio::select! {
             () = async {
                 if flooded {
@@ -181,7 +190,7 @@ impl PoolTask {
                 Box::pin(self.note_saved(result, held, orders)).await?;
             }
             order = orders.recv() => Box::pin(self.obey(order)).await?,
-            () = tokio::time::sleep_until(self.clock.instant(next)) => {}
+            () = deadline => {}
         }
         Continue(())
     }

@@ -96,7 +96,8 @@ impl<Q: Queue> Source for RedisSource<Q> {
 
     async fn changed(&self) {
         match &self.watch {
-            Some(watch) => watch.changed(&self.server).await,
+            // Boxed, or every pool would carry the room that this needs.
+            Some(watch) => Box::pin(watch.changed(&self.server)).await,
             None => std::future::pending().await,
         }
     }
