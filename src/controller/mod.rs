@@ -1,6 +1,5 @@
 //! Runs the pools: one task each, so that no pool ever waits for another.
 
-mod arrivals;
 mod calls;
 mod clock;
 mod handle;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use futures::future::{BoxFuture, select_all};
 
-use super::arrivals::Arrivals;
 use super::clock::Clock;
 use crate::policy::{Flow, Input, Reading, Time};
 use crate::sources::{Backlog, Polled, SourceError};
@@ -32,7 +31,6 @@ struct Tracked {
     /// The read that is under way.
     read: Option<BoxFuture<'static, Result<Backlog, SourceError>>>,
     latest: Option<Result<Backlog, SourceError>>,
-    arrivals: Arrivals,
 }
 
 impl Tracked {
@@ -68,13 +66,11 @@ impl Tracked {
         self.read = Some(Box::pin(async move { polled.read().await }));
     }
 
-    fn reading(&mut self) -> Option<Reading> {
+    fn reading(&self) -> Option<Reading> {
         let backlog = self.latest.as_ref()?.as_ref().ok()?;
         // A throughput of 0 may mean that the queue has none to give.
         let has_rates = backlog.arrival_rate.is_some() || backlog.throughput > 0.0;
         let begun = has_rates.then_some(Flow::Rate(backlog.throughput));
-        let implied = (backlog.begun_total)
-            .map(|begun| self.arrivals.total(self.asked, begun, backlog.waiting));
         let added = (backlog.added_total.map(Flow::Total)).or(backlog.arrival_rate.map(Flow::Rate));
         Some(Reading {
             as_of: self.asked - self.polled.source.staleness(),
@@ -83,7 +79,7 @@ impl Tracked {
             in_flight_age: backlog.in_flight_age.unwrap_or_default(),
             next_due: backlog.next_due.map(|span| self.asked + span),
             oldest: backlog.oldest.map(|age| self.asked - age),
-            added: added.or(implied.map(Flow::Total)),
+            added,
             begun: backlog.begun_total.map(Flow::Total).or(begun),
             limit: backlog.concurrency_limit,
             rate_limited: backlog.rate_limited,
@@ -101,7 +97,6 @@ impl Poller {
             asked: Time::ORIGIN,
             read: None,
             latest: None,
-            arrivals: Arrivals::default(),
         };
         Self {
             clock,

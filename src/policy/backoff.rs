@@ -8,7 +8,7 @@ use super::{Reason, Setback, Time};
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(900);
 
 /// Waits that double with each round of failures, with jitter so that pools do not retry in step.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Backoff {
     jitter: fastrand::Rng,
     /// The failures since the last success, if there were any.

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::pool::Pool;
 use super::{Reason, Time};
 
 /// A learned ceiling stands this long. Capacity is often shared, so what was refused may be free now.
@@ -16,7 +17,6 @@ const DOUBLES_EVERY: Duration = Duration::from_secs(5);
 /// refusals. Only `max` ever asks for a shrink.
 #[derive(Debug, Default)]
 pub struct Ceiling {
-    pub max: u32,
     pub stated: Option<u32>,
     /// The count, when probing above it begins, and by how many workers.
     learned: Option<(u32, Time, u32)>,
@@ -25,16 +25,12 @@ pub struct Ceiling {
 }
 
 impl Ceiling {
-    pub fn new(max: u32) -> Self {
-        let none = Self::default();
-        Self { max, ..none }
-    }
-
-    pub fn learn(&mut self, now: Time, count: u32) {
+    pub fn learn(&mut self, pool: &Pool, count: u32) {
+        let (now, max) = (pool.now, pool.settings.max);
         if let Some((before, ..)) = self.learned.filter(|&(_, probe_from, _)| now >= probe_from) {
             self.earlier = before;
         }
-        let well_below = count < self.stated.unwrap_or(self.max).min(self.max) / 4 * 3;
+        let well_below = count < self.stated.unwrap_or(max).min(max) / 4 * 3;
         self.learned = Some(match count {
             0 => (0, now + ZERO_STANDS_FOR, 1),
             _ if well_below && count >= PACED.0.max(self.earlier + self.earlier / 4) => {
@@ -45,28 +41,29 @@ impl Ceiling {
     }
 
     /// A ceiling of 10 learned at 0 s is 10 until 30 s, then 11, 12 at 35 s, 14 at 40 s, and so on.
-    pub fn at(&self, now: Time) -> u32 {
+    pub fn at(&self, pool: &Pool) -> u32 {
+        let (now, max) = (pool.now, pool.settings.max);
         let learned = self.learned.map_or(u32::MAX, |(count, probe_from, step)| {
             let doublings = now.since(probe_from).as_secs() / DOUBLES_EVERY.as_secs();
             let above = step.saturating_mul(1 << doublings.min(31));
             count.saturating_add(if now < probe_from { 0 } else { above })
         });
-        learned.min(self.max).min(self.stated.unwrap_or(u32::MAX))
+        learned.min(max).min(self.stated.unwrap_or(u32::MAX))
     }
 
     /// When the ceiling next rises.
-    pub fn deadline(&self, now: Time) -> Time {
+    pub fn deadline(&self, pool: &Pool) -> Time {
         match self.learned {
-            Some((_, probe_from, _)) if now < probe_from => probe_from,
-            Some(_) if self.at(now) < self.max => now + DOUBLES_EVERY,
+            Some((_, probe_from, _)) if pool.now < probe_from => probe_from,
+            Some(_) if self.at(pool) < pool.settings.max => pool.now + DOUBLES_EVERY,
             _ => Time::NEVER,
         }
     }
 
     /// What to say when `wanted` is more than the ceiling allows.
-    pub fn refusal(&self, now: Time, wanted: u32) -> Reason {
-        match self.at(now) {
-            max if max == self.max => Reason::AtMax { wanted, max },
+    pub fn refusal(&self, pool: &Pool, wanted: u32) -> Reason {
+        match self.at(pool) {
+            max if max == pool.settings.max => Reason::AtMax { wanted, max },
             ceiling => Reason::AtCeiling { wanted, ceiling },
         }
     }

@@ -70,9 +70,7 @@ impl Leases {
 
     pub fn end_round(&mut self) {
         self.turned_away = 0;
-        for (.., is_new) in &mut self.waiting {
-            *is_new = false;
-        }
+        (self.waiting.iter_mut()).for_each(|(.., is_new)| *is_new = false);
     }
 
     /// Asks for a key's seat, a new one or the one it has. `seats` is the most that there can be.

@@ -52,7 +52,9 @@ pub trait Strategy: Send {
     fn save(&self, now: Time) -> Saved;
 
     /// Every lease that is held. They can be many, so each decision tells what has changed in them.
-    fn leases(&self) -> Vec<SavedLease>;
+    fn leases(&self) -> Vec<SavedLease> {
+        Vec::new()
+    }
 
     /// Takes up where a saved strategy left off. Comes before anything else.
     fn restore(&mut self, now: Time, saved: Saved);

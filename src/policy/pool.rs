@@ -11,8 +11,8 @@ use super::saved::{Saved, SavedOverride, SavedWorker};
 use super::schedule::Schedule;
 use super::workers::{Table, Tie};
 use super::{
-    Action, Certainty, Decision, Input, Inputs, Layers, Limit, Override, Reason, Refusal, Reply,
-    Request, Settings, Ticket, Time, Workers,
+    Action, Certainty, Decision, Fallback, Input, Inputs, Layers, Limit, Override, Reason, Refusal,
+    Reply, Request, Settings, Ticket, Time, Workers,
 };
 
 /// Where more workers have not helped, one more is tried this often, in case the limit has gone.
@@ -240,15 +240,17 @@ impl Pool {
 
     /// The fewest workers that the pool may have, and why.
     pub fn floor(&self) -> (u32, Reason) {
-        let (settings, min) = (&self.settings, self.settings.min.max(self.schedule.floor));
-        let failed = self.demand.failed_polls(self.now).unwrap_or(0);
+        let (settings, demand) = (&self.settings, &self.demand);
+        let min = settings.min.max(self.schedule.floor);
+        if let Some(Fallback { after, count }) = settings.fallback.filter(|it| it.count > min)
+            && let Some(failed) = demand.failed_polls(self.now).filter(|&it| it > after)
+        {
+            return (count, Reason::Fallback { count, failed });
+        }
         // The next reading could be too late, and a worker may take a moment to look at its schedule.
-        let lead = self.startup() + settings.poll().unwrap_or_default() + Duration::from_secs(1);
-        let due = self.demand.next_due(self.now).unwrap_or(Time::NEVER);
-        let fallback = settings.fallback.filter(|fallback| failed > fallback.after);
-        match fallback.map_or(0, |fallback| fallback.count) {
-            count if count > min => (count, Reason::Fallback { count, failed }),
-            _ if min == 0 && due <= self.now + lead => (1, Reason::DueSoon),
+        let lead = || self.startup() + settings.poll().unwrap_or_default() + Duration::from_secs(1);
+        match demand.next_due(self.now) {
+            Some(due) if min == 0 && due <= self.now + lead() => (1, Reason::DueSoon),
             _ if min > settings.min => (min, Reason::Scheduled { min }),
             _ => (min, Reason::AtMin { min }),
         }
@@ -268,7 +270,8 @@ impl Pool {
             });
             (workers, Reason::RateLimited { workers })
         };
-        let shown = demand.progress.useful(now, settings).map(shown);
+        let terms = (now, settings, self.startup(), demand.lag());
+        let shown = demand.progress.useful(terms).map(shown);
         let bounds = [demand.most_at_once(now).map(declared), shown];
         bounds.into_iter().flatten().min_by_key(|bound| bound.0)
     }
@@ -302,6 +305,7 @@ impl Pool {
     /// Tasks that have been in flight since there was no worker, and that those since cannot be running.
     pub fn stranded(&self) -> Option<Reason> {
         let (census, demand) = (&self.workers.census, &self.demand);
+        demand.progress.orphans?;
         let (slots, told) = (self.settings.slots_of(census.total()), census.knows_load);
         let held = if told { census.load } else { slots };
         let lag = demand.lag() + demand.in_flight_age() * 2;

@@ -44,10 +44,9 @@ impl Schedule {
         let wall = self.clocks.1 + now.since(self.clocks.0);
         let active = periods.iter().filter(|period| period.is_active(wall));
         self.floor = active.map(|period| period.min).max().unwrap_or(0);
-        let into_minute = wall.since(Time::ORIGIN).as_micros() % 60_000_000;
         self.until = match periods {
             [] => Time::NEVER,
-            _ => now + Duration::from_micros(60_000_000 - into_minute as u64),
+            _ => now + Duration::from_micros(60_000_000 - wall.micros() % 60_000_000),
         };
     }
 }

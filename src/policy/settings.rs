@@ -215,7 +215,7 @@ impl Settings {
 
     /// The wait target is what a pool aims at. A task is late once it has waited a quarter longer.
     pub fn late_after(&self) -> Duration {
-        self.wait_target.mul_f64(1.25)
+        self.wait_target.saturating_add(self.wait_target / 4)
     }
 
     pub(super) fn event_cooldown(&self, startup: Duration) -> Duration {

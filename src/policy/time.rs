@@ -17,6 +17,10 @@ impl Time {
         time.unwrap_or(Timestamp::MAX)
     }
 
+    pub fn micros(self) -> u64 {
+        self.0
+    }
+
     /// How long after `earlier` this is, or zero if it is not after.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))

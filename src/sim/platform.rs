@@ -99,11 +99,11 @@ pub struct Platform<'a> {
 }
 
 pub fn time(seconds: f64) -> Time {
-    Time::ORIGIN + Duration::from_micros((seconds * 1e6).round() as u64)
+    Time::ORIGIN + Duration::from_micros((seconds * 1e6 + 0.5) as u64)
 }
 
 fn seconds(at: Time) -> f64 {
-    at.since(Time::ORIGIN).as_secs_f64()
+    at.micros() as f64 / 1e6
 }
 
 impl<'a> Platform<'a> {
@@ -341,7 +341,9 @@ impl<'a> Platform<'a> {
         let worker = &self.workers[id];
         if !worker.draining && worker.tasks.len() < self.world.slots as usize {
             self.with_free_slot.insert(id);
-            self.dispatch(now);
+            if !self.queue.is_empty() {
+                self.dispatch(now);
+            }
         }
         let leaves_when_idle =
             self.world.model == Model::Invoke && self.world.workers != WorkerKind::Wrapped;

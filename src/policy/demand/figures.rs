@@ -88,7 +88,8 @@ impl Demand {
     /// The waiting tasks that their queues keep from any worker for now.
     pub fn held_back(&self, now: Time, settings: &Settings) -> u64 {
         let held = |source: &Source| {
-            Some(source.reading(now)?.waiting - self.takeable(now, source, settings))
+            let read = source.reading(now).filter(|read| read.waiting > 0)?;
+            Some(read.waiting - self.takeable(now, source, settings))
         };
         self.sources.iter().filter_map(held).sum()
     }

@@ -85,8 +85,7 @@ impl Demand {
         let growth = longer + seen.map_or(0.0, |_| read.in_flight as f64 - was_busy as f64);
 
         // Arrivals: those that the source counts, or else the fewest that explain the reading.
-        let implied = news.begun.map(|begun| (begun as f64 + longer) as u64);
-        let counted = news.added.or(implied);
+        let counted = news.added;
         let announced = self.uncounted.drop_first(counted.unwrap_or(0));
         self.uncounted.drop_until(read.stated_as_of);
         let mut unheard = counted.unwrap_or(0) - announced;
@@ -167,8 +166,9 @@ impl Demand {
         if continuous {
             self.learned.note_arrivals(now, unheard, self.pace() / 2);
         }
-        // Held tasks take no slot's time, and their going is no finish.
-        if continuous && (seen.is_none() || was_busy.max(held) <= live_slots) {
+        // Held tasks take no slot's time, and their going is no finish. A young rate counts too few.
+        let whole = continuous && !self.sources.iter().any(|it| it.begun.is_young(now));
+        if whole && (seen.is_none() || was_busy.max(held) <= live_slots) {
             let busy = (was_busy.min(live_slots), held.min(live_slots));
             self.learn(now, &change, busy, settings.task_time.as_secs_f64());
         }
@@ -193,6 +193,8 @@ impl Demand {
             true => was_busy.min(busy) as f64,
             false => (was_busy + busy) as f64 / 2.0,
         };
+        // A stale source's count covers the time since its last figures, whatever was read in between.
+        let counted_over = seconds.max(self.lag().as_secs_f64());
         let (learned, slots) = (&mut self.learned, self.model.slots);
         let seen = change.in_flight.is_some();
         if (seen && uncounted_ok) || (counted && (seen || backlogged)) {
@@ -202,7 +204,8 @@ impl Demand {
         } else if !seen && waiting == 0 && slots > 0 {
             // More tasks were taken than there were free slots, so the rest took no longer than this.
             let begun = change.taken + was_busy * u64::from(waited > 0);
-            let (longest, finished) = (slots as f64 * seconds, begun.saturating_sub(slots) as f64);
+            let finished = begun.saturating_sub(slots) as f64;
+            let longest = slots as f64 * counted_over;
             let is_news = longest < finished * learned.task_time.as_secs_f64();
             if finished >= 1.0 && (is_news || !learned.is_timed()) {
                 learned.note_work((longest, finished), slots, guess);

@@ -91,11 +91,16 @@ impl Learned {
     pub fn arrival_rate(&self, now: Time) -> f64 {
         let youngest = YOUNGEST_STREAM.max(self.task_time * 2);
         let age = now.since(self.stream_began).max(youngest);
-        self.faded_rate(now) / (1.0 - (-age.as_secs_f64() / self.rate_memory()).exp())
+        self.faded_rate(now) / (1.0 - self.fading(age))
+    }
+
+    /// The share of an arrival that still counts after `span`.
+    fn fading(&self, span: Duration) -> f64 {
+        (-span.as_secs_f64() / self.rate_memory()).exp()
     }
 
     fn faded_rate(&self, now: Time) -> f64 {
-        self.rate * (-now.since(self.rate_at).as_secs_f64() / self.rate_memory()).exp()
+        self.rate * self.fading(now.since(self.rate_at))
     }
 
     /// These came within the last `span`.
@@ -108,8 +113,8 @@ impl Learned {
         }
         self.arrivals = self.arrivals.wrapping_add(tasks);
         // Those that came early in the span have faded already.
-        let age = (span.as_secs_f64() / self.rate_memory()).max(1e-6);
-        let left = (1.0 - (-age).exp()) / age;
+        let age = span.as_secs_f64() / self.rate_memory();
+        let left = ((1.0 - self.fading(span)) / age).min(1.0);
         self.rate = self.faded_rate(now) + tasks as f64 * left / self.rate_memory();
         self.rate_at = now;
     }

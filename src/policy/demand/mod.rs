@@ -9,6 +9,7 @@ mod model;
 mod plateau;
 mod progress;
 mod readings;
+mod tally;
 
 use std::time::Duration;
 
@@ -73,8 +74,7 @@ impl Demand {
     pub fn reconfigure(&mut self, now: Time, old: &Settings, settings: &Settings) {
         self.learned.reconfigure(old, settings);
         if settings.polls.len() != self.sources.len() {
-            let source = |&poll| Source::new(poll, now);
-            self.sources = settings.polls.iter().map(source).collect();
+            self.sources = Self::new(settings, now).sources;
             (self.last, self.progress) = (None, Progress::default());
         }
         let polls = self.sources.iter_mut().zip(&settings.polls);
@@ -110,15 +110,14 @@ impl Demand {
         }
         self.model.occupy(now, news.matched, task_time);
         self.requeue(now, news.queued());
+        let tasks = news.total();
         if self.sources.is_empty() {
-            let longest = LONG_TASK.max(task_time * 2);
-            self.model.doubt(news.queued(), longest);
+            (self.model).doubt(news.queued(), LONG_TASK.max(task_time * 2));
         } else {
-            self.uncounted.push(now, news.total());
-            self.unread.push(now, news.total());
+            self.uncounted.push(now, tasks);
+            self.unread.push(now, tasks);
         }
-        self.learned
-            .note_arrivals(now, news.total(), Duration::ZERO);
+        self.learned.note_arrivals(now, tasks, Duration::ZERO);
         (self.last_arrival, self.last_traffic) = (Some(now), Some(now));
         self.hears.0 = now + SENDER_MEMORY;
         if events.matched.max(events.enqueued) > 0 {
@@ -136,12 +135,6 @@ impl Demand {
         model.enqueue(now, tasks);
     }
 
-    /// A worker has left for want of work, when `slots` were ready.
-    pub fn note_idle_exit(&mut self, now: Time, slots: u64, settings: &Settings) {
-        let terms = (now, settings, self.learned.startup, self.lag());
-        self.progress.note_offer(slots, self.busy(), terms);
-    }
-
     pub fn note_failed_poll(&mut self, source: usize) {
         if let Some(source) = self.sources.get_mut(source) {
             source.failures = source.failures.saturating_add(1);
@@ -154,9 +147,9 @@ impl Demand {
 
     /// How long tasks have stood still beside idle slots: all of them, or those of one queue.
     pub fn standstill_beside_idle_slots(&self, now: Time) -> Option<Duration> {
-        let served = self.sources.iter().map(|source| source.served);
+        let (idle, served) = (self.progress.idle?, self.sources.iter().map(|it| it.served));
         let (all, one) = (self.progress.standstill(now)?, now.since(served.min()?));
-        Some(all.max(one).min(now.since(self.progress.idle?.since)))
+        Some(all.max(one).min(now.since(idle.since)))
     }
 
     /// The tasks that were in flight at the last whole reading, or were taken to be.
@@ -167,6 +160,12 @@ impl Demand {
     /// What the sources that answer say.
     pub fn backlog(&self, now: Time) -> Option<Backlog> {
         Backlog::of(&self.sources, now)
+    }
+
+    /// The tasks in flight that they can see.
+    pub fn in_flight(&self, now: Time) -> u64 {
+        let seen = |source: &Source| source.reading(now)?.in_flight;
+        self.sources.iter().filter_map(seen).sum()
     }
 
     /// Every source answers. A pool with no source knows all that it ever will.
@@ -183,7 +182,7 @@ impl Demand {
 
     /// When the next scheduled task falls due.
     pub fn next_due(&self, now: Time) -> Option<Time> {
-        let due = |source: &Source| source.reading(now)?.next_due;
+        let due = |it: &Source| it.latest?.next_due.filter(|_| !it.is_failing(now));
         self.sources.iter().filter_map(due).min()
     }
 
@@ -235,9 +234,8 @@ impl Demand {
 
     /// Whether tasks are seen in flight, and none has finished for longer than the task time explains.
     pub fn outlasts(&self, now: Time) -> bool {
-        let seen = self.backlog(now).is_some_and(|read| read.in_flight > 0);
         let long_overdue = |(since, due): (Time, Time)| now > due + due.since(since);
-        seen && self.progress.busy.is_some_and(long_overdue)
+        self.progress.busy.is_some_and(long_overdue) && self.in_flight(now) > 0
     }
 
     /// Whether tasks are seen to finish, so that busy slots can be expected to free up.

@@ -68,16 +68,21 @@ impl QueueModel {
             self.note(end, ENDED, ended);
             self.dispatch(end, task_time);
         }
-        let worked = self.slots as f64 * now.since(self.doubt.1).as_secs_f64();
-        (self.slots, self.doubt) = (slots, ((self.doubt.0 - worked).max(0.0), now));
+        if self.doubt.0 > 0.0 {
+            let worked = self.slots as f64 * now.since(self.doubt.1).as_secs_f64();
+            self.doubt.0 = (self.doubt.0 - worked).max(0.0);
+        }
+        (self.slots, self.doubt.1) = (slots, now);
         self.dispatch(now, task_time);
     }
 
     fn dispatch(&mut self, now: Time, task_time: Duration) {
         let started = self.waiting.min(self.free_slots());
-        self.waiting -= started;
-        self.running.push(now + task_time, started);
-        self.note(now, STARTED, started);
+        if started > 0 {
+            self.waiting -= started;
+            self.running.push(now + task_time, started);
+            self.note(now, STARTED, started);
+        }
     }
 
     /// Tasks joined the queue.
@@ -144,7 +149,7 @@ impl QueueModel {
         if tasks == 0 {
             return;
         }
-        let grain = |at: Time| at.since(Time::ORIGIN).as_micros() / LOG_GRAIN.as_micros();
+        let grain = |at: Time| at.micros() / (Time::ORIGIN + LOG_GRAIN).micros();
         if self.log.back().map(|&(at, _)| grain(at)) < Some(grain(now)) {
             self.log.push_back((now, Moves::default()));
         }

@@ -55,8 +55,6 @@ pub struct Progress {
 #[derive(Debug, Clone, Copy)]
 pub struct Idle {
     pub since: Time,
-    /// From when that is no longer explained by a slow start or a late reading.
-    telling_from: Time,
     /// The most slots that were in use meanwhile.
     peak: u64,
 }
@@ -105,35 +103,31 @@ impl Progress {
         // Workers can come, clear the backlog and go between two readings, or turn out not to have started.
         let excused = change.moved || census.pending > 0;
         self.idle.take_if(|_| excused && change.busy + offered == 0);
-        self.note_offer(offered, change.busy, terms);
+        self.note_offer(now, offered, change.busy, settings);
     }
 
     /// `offered` slots could have taken waiting tasks, and `busy` of them have.
-    pub fn note_offer(&mut self, offered: u64, busy: u64, (now, settings, startup, lag): Terms) {
-        // The same figures from a stale source can be other tasks, unless some worker stayed busy.
-        let lag = match busy {
-            0 => lag * 3,
-            _ => lag.min(settings.poll().unwrap_or_default() * 2),
-        };
+    pub fn note_offer(&mut self, now: Time, offered: u64, busy: u64, settings: &Settings) {
         let spare = offered.saturating_sub(busy) >= u64::from(settings.slots).max(offered / 4);
         let grew = |idle: &mut Idle| busy > idle.peak + u64::from(spare) * (idle.peak / 5);
         self.idle.take_if(grew);
-        match &mut self.idle {
-            Some(idle) => idle.peak = idle.peak.max(busy),
-            None if spare && self.backlog_since.is_some() => {
-                self.idle = Some(Idle {
-                    since: now,
-                    telling_from: now + IDLE_FOR + startup + lag,
-                    peak: busy,
-                })
-            }
-            None => {}
+        if self.idle.is_some() || (spare && self.backlog_since.is_some()) {
+            let idle = self.idle.get_or_insert(Idle {
+                since: now,
+                peak: 0,
+            });
+            idle.peak = idle.peak.max(busy);
         }
     }
 
     /// If more workers have not helped: how many are of use, and since when others have had nothing to do.
-    pub fn useful(&self, now: Time, settings: &Settings) -> Option<(u32, Option<Time>)> {
-        let idle = self.idle.filter(|idle| now >= idle.telling_from);
+    pub fn useful(&self, (now, settings, startup, lag): Terms) -> Option<(u32, Option<Time>)> {
+        // The same figures from a stale source can be other tasks, unless some worker stayed busy.
+        let lag = |idle: &Idle| match idle.peak {
+            0 => lag * 3,
+            _ => lag.min(settings.poll().unwrap_or_default() * 2),
+        };
+        let idle = (self.idle).filter(|idle| now >= idle.since + IDLE_FOR + startup + lag(idle));
         let idle = idle.map(|idle| (settings.workers_for(idle.peak), Some(idle.since)));
         idle.or(self.plateau.found.map(|(_, workers)| (workers, None)))
     }

@@ -2,15 +2,13 @@
 
 use std::time::Duration;
 
-use super::cohorts::Cohorts;
+use super::tally::Tally;
 use crate::policy::input::MAX_TASKS;
 use crate::policy::workers::Census;
-use crate::policy::{Flow, Reading, Time};
+use crate::policy::{Reading, Time};
 
 /// A reading is stale once three polls, and this much more, have passed without another.
 pub const GRACE: Duration = Duration::from_secs(2);
-/// The span over which a source averages its rates.
-const RATE_SPAN: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
 pub struct Source {
@@ -27,7 +25,7 @@ pub struct Source {
     /// How often its figures change while there is work, once that has been seen.
     pub refresh: Option<Duration>,
     added: Tally,
-    begun: Tally,
+    pub begun: Tally,
 }
 
 /// What is new in a source's answer. The counts are of tasks since the last, if the source can tell.
@@ -38,11 +36,9 @@ pub struct News {
 
 impl Source {
     pub fn new(poll: Duration, now: Time) -> Self {
-        Self {
-            poll,
-            answered: now,
-            ..Self::default()
-        }
+        let mut source = Self::default();
+        (source.poll, source.answered) = (poll, now);
+        source
     }
 
     /// It may be another queue from now on, whose totals have nothing to do with the last.
@@ -51,7 +47,7 @@ impl Source {
     }
 
     pub fn expires(&self) -> Time {
-        self.answered + self.poll * 3 + GRACE
+        self.answered + GRACE + self.poll + self.poll + self.poll
     }
 
     pub fn is_failing(&self, now: Time) -> bool {
@@ -114,57 +110,21 @@ impl Source {
             self.served = now;
         }
         (self.answered, self.failures) = (now, 0);
-        (self.changed == now || self.as_of() > as_of).then(|| News {
-            added: self.added.count(now, reading.as_of, reading.added),
-            begun: self.begun.count(now, reading.as_of, reading.begun),
-        })
-    }
-}
-
-/// Turns a running total or a rate into a count of the tasks since the last reading.
-#[derive(Debug, Default)]
-struct Tally {
-    last: Option<(Time, Flow)>,
-    /// What has been counted within the span of the rate.
-    counted: Cohorts,
-    /// When the rate first rose from 0. A queue that is new averages over less than the whole span.
-    first_rose: Option<Time>,
-}
-
-impl Tally {
-    /// A rate of 2 a second means 60 tasks in the last 30 s. If 50 of those have been counted, 10 are new.
-    fn count(&mut self, now: Time, as_of: Time, flow: Option<Flow>) -> Option<u64> {
-        let (at, before) = std::mem::replace(&mut self.last, flow.map(|flow| (now, flow)))?;
-        let (before, rate) = match (before, flow?) {
-            (Flow::Total(before), Flow::Total(total)) => {
-                return Some(total.checked_sub(before)?.min(MAX_TASKS));
-            }
-            (Flow::Rate(before), Flow::Rate(rate)) => (before, rate),
-            _ => return None,
+        if self.changed != now && self.as_of() <= as_of {
+            return None;
+        }
+        let longer = reading.waiting as i64 - before.unwrap_or(reading).waiting as i64;
+        let begun = (self.begun).count(now, reading.as_of, reading.begun, -longer);
+        let added = match reading.added {
+            None => begun.map(|begun| self.added.imply(now, begun as i64 + longer)),
+            flow => self.added.count(now, reading.as_of, flow, longer),
         };
-        let measured = if rate == before { as_of } else { now };
-        self.counted.drop_until(measured - RATE_SPAN);
-        let rose = (rate > 0.0).then_some(if before > 0.0 { Time::ORIGIN } else { at });
-        self.first_rose = self.first_rose.or(rose);
-        let age = now.since(self.first_rose.unwrap_or(at));
-        if rate == before && age < RATE_SPAN {
-            return Some(0);
-        }
-        let span = age.min(RATE_SPAN).as_secs_f64();
-        let uncounted = (rate * span).max(rate.ceil().min(1.0)) - self.counted.total() as f64;
-        // No more can be new than the change of the rate explains, if tasks left its span evenly.
-        let most = (rate - before) * span + before * now.since(at).as_secs_f64();
-        let new = (uncounted.min(most.max((before == 0.0).into())).round() as u64).min(MAX_TASKS);
-        self.counted.push(now, new);
-        if new == 0 && rate == before && rate > 0.0 {
-            self.last = Some((at, Flow::Rate(rate)));
-        }
-        Some(new)
+        Some(News { added, begun })
     }
 }
 
 /// The sources that answer, added up.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Backlog {
     /// Every source answers. A pool with no source has no `Backlog`.
     pub whole: bool,
@@ -190,26 +150,26 @@ impl Backlog {
     }
 
     pub fn of(sources: &[Source], now: Time) -> Option<Self> {
-        let part = |source: &Source| {
-            let (read, as_of) = (source.reading(now)?, source.as_of());
-            Some(Self {
-                whole: sources.iter().all(|source| source.reading(now).is_some()),
-                waiting: read.waiting,
-                in_flight: read.in_flight.unwrap_or(0),
-                in_flight_as_of: read.in_flight.map(|_| as_of - read.in_flight_age),
-                as_of,
-                stated_as_of: read.as_of,
-                counts: read.added.or(read.begun).is_some(),
-            })
+        let mut sum = Self {
+            whole: true,
+            in_flight_as_of: Some(Time::NEVER),
+            as_of: Time::NEVER,
+            stated_as_of: Time::NEVER,
+            counts: true,
+            ..Self::default()
         };
-        sources.iter().filter_map(part).reduce(|a, b| Self {
-            whole: a.whole,
-            waiting: (a.waiting + b.waiting).min(MAX_TASKS),
-            in_flight: (a.in_flight + b.in_flight).min(MAX_TASKS),
-            in_flight_as_of: a.in_flight_as_of.min(b.in_flight_as_of),
-            as_of: a.as_of.min(b.as_of),
-            stated_as_of: a.stated_as_of.min(b.stated_as_of),
-            counts: a.counts && b.counts,
-        })
+        for source in sources {
+            let (read, as_of) = (source.reading(now), source.as_of());
+            sum.whole &= read.is_some();
+            let Some(read) = read else { continue };
+            let seen = read.in_flight.map(|_| as_of - read.in_flight_age);
+            sum.waiting = (sum.waiting + read.waiting).min(MAX_TASKS);
+            sum.in_flight = (sum.in_flight + read.in_flight.unwrap_or(0)).min(MAX_TASKS);
+            sum.in_flight_as_of = sum.in_flight_as_of.min(seen);
+            sum.as_of = sum.as_of.min(as_of);
+            sum.stated_as_of = sum.stated_as_of.min(read.as_of);
+            sum.counts &= read.added.or(read.begun).is_some();
+        }
+        (sum.as_of < Time::NEVER).then_some(sum)
     }
 }

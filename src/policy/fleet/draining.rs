@@ -63,13 +63,9 @@ pub fn steer(pool: &mut Pool, may_shrink: bool, intake_paused: bool) {
     if picks && active > desired && may_shrink {
         let surplus = ranked(pool, |row| row.is_active() && !is_protected(pool, row));
         // Those that the provider has yet to make go first, with a lower count.
-        let unmade = pool
-            .workers
-            .count(|row| row.is_active() && row.listed().is_none());
-        for id in surplus
-            .into_iter()
-            .take((active - desired).saturating_sub(unmade) as usize)
-        {
+        let is_unmade = |row: &Worker| row.is_active() && row.listed().is_none();
+        let count = (active - desired).saturating_sub(pool.workers.count(is_unmade));
+        for id in surplus.into_iter().take(count as usize) {
             pool.workers.change(id, |row| row.drain(now, false));
         }
     } else if picks && active < desired && census.leaving > 0 {

@@ -57,7 +57,7 @@ impl Fleet {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         let count = settings.initial;
         Self {
-            sync: Syncer::new(settings.max, now, seed),
+            sync: Syncer::new(seed),
             gate: Gate::default(),
             auto: settings.auto.then(Auto::default),
             rules: Rules::default(),
@@ -98,7 +98,7 @@ impl Fleet {
     /// Sets the desired count for all but low demand, which only proposes one. Returns that count, and why.
     fn choose(&mut self, want: &Want, tuning: &Tuning) -> (u32, Reason) {
         let (now, from, room) = (self.pool.now, self.pool.desired, self.room());
-        let over = (from > room).then(|| (Some(room), self.sync.ceiling.refusal(now, from)));
+        let over = (from > room).then(|| (Some(room), self.sync.ceiling.refusal(&self.pool, from)));
         if let Some((count, reason)) = self.pool.operators_word().or(over) {
             let count = count.map_or(self.pool.workers.census.active(), |count| count.min(room));
             if count != from {
@@ -196,10 +196,10 @@ impl Fleet {
             }
         }
         draining::steer(&mut self.pool, known, self.gate.paused.is_some());
-        self.advance();
+        self.recount();
         if self.gate.paused.is_none() {
             draining::finish(&mut self.pool, tuning);
-            self.advance();
+            self.recount();
         }
         (pass, reason)
     }
@@ -212,7 +212,7 @@ impl Fleet {
         }
         if self.pool.is_paused() && self.gate.stop_waiting() {
             self.pool.workers.rows_mut().for_each(Worker::take_back);
-            self.advance();
+            self.recount();
         }
         let (to, reason) = self.choose(want, tuning);
         if self.pool.now >= self.next_periodic {
@@ -255,7 +255,7 @@ impl Strategy for Fleet {
         self.advance();
         let (startup, (leases, mut seating)) = (self.pool.startup(), self.pool.seating());
         let next_lease = leases.settle(&mut seating, startup);
-        self.advance();
+        self.recount();
         self.pool.sum_up();
         self.gate.judge(&self.pool);
         self.auto.iter_mut().for_each(|auto| auto.learn(&self.pool));
@@ -265,13 +265,14 @@ impl Strategy for Fleet {
         let tuning = Tuning::of(pool, self.auto.as_ref(), &self.gate);
         let mut want = Want::of(pool, &tuning, self.rules.ask(pool));
         if want.count > ceiling {
-            (want.cause, want.count) = (Some(self.sync.ceiling.refusal(now, want.count)), ceiling);
+            (want.cause, want.count) = (Some(self.sync.ceiling.refusal(pool, want.count)), ceiling);
         }
+        let prompted = self.prompted.then_some(want.sum);
         let layers = Layers::Target {
             feedforward: want.sum.feedforward,
             backlog: want.sum.backlog,
             warm_reserve: want.sum.warm_reserve,
-            fast_path: want.sum.count(pool.settings.granularity) * u32::from(self.prompted),
+            fast_path: prompted.map_or(0, |sum| sum.count(pool.settings.granularity)),
             rules: want.rules,
         };
         let (reason, limit, pass) = self.settle(&want, &tuning);
@@ -307,7 +308,6 @@ impl Strategy for Fleet {
     }
 
     fn reconfigure(&mut self, settings: Settings) {
-        self.sync.ceiling.max = settings.max;
         if settings.rules != self.pool.settings.rules {
             self.rules = Rules::default();
         }

@@ -33,9 +33,13 @@ impl Fleet {
         self.pool.settings.workers_for(self.pool.demand.busy())
     }
 
-    /// How many workers the provider has. `None` until it has been read.
+    /// How many workers are running or on their way. Of a count that failed for lack of room, that is the
+    /// one before, or as many as are seen working. `None` until the provider has been read.
     pub(super) fn standing(&self) -> Option<u32> {
-        self.sync.standing(self.working())
+        let (fleet, before) = (self.sync.fleet?, self.sync.achieved);
+        let seen = |before: u32| before.max(self.working()).max(fleet.ready.unwrap_or(0));
+        let before = before.filter(|_| self.sync.lacks_room());
+        Some(before.map_or(fleet.count, seen).min(fleet.count))
     }
 
     /// The most workers that the pool may have. A learned ceiling stops growth, and takes no worker away.
@@ -44,8 +48,7 @@ impl Fleet {
             (None, true) => self.working().max(self.sync.proven),
             _ => self.standing().unwrap_or(0),
         };
-        let ceiling = &self.sync.ceiling;
-        ceiling.at(self.pool.now).max(running).min(ceiling.max)
+        (self.sync.ceiling.at(&self.pool)).max(running.min(self.pool.settings.max))
     }
 
     /// Brings the table and the model up to date.
@@ -56,6 +59,13 @@ impl Fleet {
         if let Some(count) = standing.filter(|count| count + pool.workers.unlisted != rows) {
             pool.workers.fit(pool.now, count, Some(pool.now));
             pool.advance(standing);
+        }
+    }
+
+    /// The same, if a row has changed in this decision.
+    pub(super) fn recount(&mut self) {
+        if self.pool.workers.census.until <= self.pool.now {
+            self.advance();
         }
     }
 
@@ -82,7 +92,8 @@ impl Fleet {
             interval if workers.listed && pool.leases.is_used() => interval.min(WATCH_EVERY),
             interval => interval,
         };
-        self.sync.note_read(now, read, self.provider_count(), every);
+        let wanted = self.provider_count();
+        self.sync.note_read(&self.pool, read, wanted, every);
         let (Ok(fleet), Some(standing)) = (read, self.standing()) else {
             return;
         };
@@ -113,8 +124,8 @@ impl Fleet {
     }
 
     pub(super) fn note_written(&mut self, result: Result<(), ErrorClass>) {
-        let (now, before, listed) = (self.pool.now, self.standing(), self.pool.workers.listed);
-        self.sync.note_written(now, result, listed);
+        let (now, before) = (self.pool.now, self.standing());
+        self.sync.note_written(&self.pool, result);
         // The hold is for the new workers' sake, so it runs from when they were started.
         if result.is_ok() && self.unwritten.is_some() && self.standing() > before {
             self.pool.last_growth = Some(now);

@@ -176,12 +176,12 @@ impl Gauge {
         {
             return count;
         }
-        let count = if ratio > LATENCY_BAND.1 {
-            damped.max(current)
-        } else if ratio < LATENCY_BAND.0 {
-            damped.min(current.saturating_sub(1)).max(current.min(1))
-        } else {
-            current
+        let count = match ratio {
+            high if high > LATENCY_BAND.1 => damped.max(current),
+            low if low < LATENCY_BAND.0 => {
+                damped.min(current.saturating_sub(1)).max(current.min(1))
+            }
+            _ => current,
         };
         self.changed = (count != current).then_some((now, ratio, count));
         count

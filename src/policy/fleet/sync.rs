@@ -6,6 +6,7 @@ use muster_provider::ErrorClass;
 
 use crate::policy::backoff::Backoff;
 use crate::policy::ceiling::Ceiling;
+use crate::policy::pool::Pool;
 use crate::policy::{Action, FleetView, Setback, Time};
 
 /// How soon a change is read back, and how often while it is under way. At this pace 50 pools can
@@ -18,7 +19,7 @@ const PROBATION: Duration = Duration::from_secs(5);
 type Names = Vec<(String, bool)>;
 pub type Read = Result<FleetView, ErrorClass>;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Syncer {
     /// The fleet as it was last read or written. `None` until the first read.
     pub fleet: Option<FleetView>,
@@ -43,29 +44,9 @@ pub struct Syncer {
 }
 
 impl Syncer {
-    pub fn new(max: u32, now: Time, seed: u64) -> Self {
-        Self {
-            fleet: None,
-            ceiling: Ceiling::new(max),
-            backoff: Backoff::new(seed),
-            achieved: None,
-            proven: 0,
-            failed_up_to: 0,
-            call: None,
-            next_read: None,
-            refused: None,
-            unconfirmed: None,
-            on_probation: now,
-        }
-    }
-
-    /// How many workers are running or on their way. Of a count that failed for lack of room, that is
-    /// the one before, or as many as are seen `working`.
-    pub fn standing(&self, working: u32) -> Option<u32> {
-        let fleet = self.fleet?;
-        let before = self.achieved.filter(|_| self.lacks_room());
-        let seen = working.max(fleet.ready.unwrap_or(0));
-        Some(before.map_or(fleet.count, |before| before.max(seen).min(fleet.count)))
+    pub fn new(seed: u64) -> Self {
+        let (backoff, rest) = (Backoff::new(seed), Self::default());
+        Self { backoff, ..rest }
     }
 
     pub fn lacks_room(&self) -> bool {
@@ -107,7 +88,8 @@ impl Syncer {
     }
 
     /// `wanted` is the count that the pool would write, and `every` how often a quiet fleet is read.
-    pub fn note_read(&mut self, now: Time, result: Read, wanted: u32, every: Duration) {
+    pub fn note_read(&mut self, pool: &Pool, result: Read, wanted: u32, every: Duration) {
+        let now = pool.now;
         self.call = None;
         let mut fleet = match result {
             Ok(fleet) => fleet,
@@ -129,7 +111,7 @@ impl Syncer {
                 if class == ErrorClass::AtCapacity {
                     self.achieved = self.achieved.filter(|&achieved| achieved < fleet.count);
                     self.proven = self.proven.min(fleet.count.saturating_sub(1));
-                    self.halve(now, self.achieved.unwrap_or(self.proven), fleet.count);
+                    self.halve(pool, self.achieved.unwrap_or(self.proven), fleet.count);
                 }
                 self.fail(now, written.unwrap_or(wanted), class);
                 self.on_probation = self.backoff.until() + PROBATION;
@@ -138,9 +120,9 @@ impl Syncer {
             self.refused = self.refused.filter(|&refused| refused > fleet.count);
             if let Some(refused) = self.refused
                 && Some(fleet.count) > self.achieved
-                && fleet.count >= self.ceiling.at(now)
+                && fleet.count >= self.ceiling.at(pool)
             {
-                self.ceiling.learn(now, fleet.count.midpoint(refused));
+                self.ceiling.learn(pool, fleet.count.midpoint(refused));
             }
             (self.achieved, self.proven, self.unconfirmed) = (Some(fleet.count), fleet.count, None);
             if fleet.count >= wanted
@@ -152,9 +134,10 @@ impl Syncer {
         }
     }
 
-    /// A provider that `lists` its workers is read again at once, as only that gives the new ones' names.
-    pub fn note_written(&mut self, now: Time, result: Result<(), ErrorClass>, lists: bool) {
+    /// A provider that lists its workers is read again at once, as only that gives the new ones' names.
+    pub fn note_written(&mut self, pool: &Pool, result: Result<(), ErrorClass>) {
         use ErrorClass::{Conflict, OutcomeUnknown};
+        let (now, lists) = (pool.now, pool.workers.listed);
         let Some(fleet) = &mut self.fleet else { return };
         let (found, failed) = (fleet.count, fleet.failure.is_some());
         let count = match self.call.take() {
@@ -166,7 +149,7 @@ impl Syncer {
         self.next_read.take_if(|_| in_doubt);
         if let Err(class) = result {
             if class == ErrorClass::AtCapacity && count > found {
-                self.halve(now, found, count);
+                self.halve(pool, found, count);
             }
             return self.fail(now, if count > found { u32::MAX } else { found }, class);
         }
@@ -178,9 +161,9 @@ impl Syncer {
 
     /// A fleet is refused as a whole, so its ceiling is found by halving: with 4 running and 20
     /// refused, 12 is tried, and then 8 or 16.
-    fn halve(&mut self, now: Time, running: u32, refused: u32) {
+    fn halve(&mut self, pool: &Pool, running: u32, refused: u32) {
         self.refused = Some(refused);
-        self.ceiling.learn(now, running.midpoint(refused));
+        self.ceiling.learn(pool, running.midpoint(refused));
     }
 
     fn fail(&mut self, now: Time, up_to: u32, class: ErrorClass) {

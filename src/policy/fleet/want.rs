@@ -34,7 +34,7 @@ fn for_queue(pool: &Pool, tuning: &Tuning) -> (Sum, u32) {
         return (Sum::default(), 0);
     }
     pool.wake(quiet_from);
-    let read = demand.backlog(now).map_or(0, |read| read.in_flight);
+    let read = demand.in_flight(now);
     let held = read.saturating_sub(settings.slots_of(census.total() - census.starting()));
     tasks.waiting -= demand.held_back(now, settings).min(tasks.waiting);
     tasks.in_flight -= held.min(tasks.in_flight);
@@ -81,7 +81,7 @@ impl Want {
             queue = sum.count(settings.granularity);
         }
         let rules = rule.map_or(0, |(count, _)| count);
-        if rules > sum.count(1) {
+        if rules > 0 && rules > sum.count(1) {
             cause = rule.map(|(_, reason)| reason);
         }
 

@@ -19,7 +19,7 @@ pub const PROMPT: Duration = Duration::from_secs(1);
 /// A failure that nothing has repeated for this long is forgotten.
 const FORGIVE_AFTER: Duration = Duration::from_secs(120);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Launches {
     pub ceiling: Ceiling,
     pub backoff: Backoff,
@@ -56,15 +56,9 @@ pub fn suspect_a_task(pool: &mut Pool) {
 }
 
 impl Launches {
-    pub fn new(max: u32, now: Time, seed: u64) -> Self {
-        Self {
-            ceiling: Ceiling::new(max),
-            backoff: Backoff::new(seed),
-            lifetime: Lifetime(None),
-            reading_due: now,
-            ended_young: None,
-            trial: Duration::ZERO,
-        }
+    pub fn new(seed: u64) -> Self {
+        let (backoff, rest) = (Backoff::new(seed), Self::default());
+        Self { backoff, ..rest }
     }
 
     pub fn note_outcome(&mut self, pool: &mut Pool, id: Id, outcome: LaunchOutcome) {
@@ -77,11 +71,9 @@ impl Launches {
             LaunchOutcome::Sent => return workers.note_sent(id),
             // One that runs may still be loading its app, so only its work shows that it is ready.
             LaunchOutcome::Running(runs) => {
-                let began = worker
-                    .platform_ready
-                    .map(|_| now - pool.demand.learned.startup);
-                (worker.asked, worker.platform_ready) =
-                    (worker.asked.max(began), (!runs).then_some(false));
+                let began = now - pool.demand.learned.startup;
+                worker.asked = worker.asked.max(worker.platform_ready.map(|_| began));
+                worker.platform_ready = (!runs).then_some(false);
                 return workers.insert(id, worker);
             }
             LaunchOutcome::Detached => {
@@ -98,7 +90,7 @@ impl Launches {
         workers.remove(id);
         match failure {
             // Each refusal of a batch lowers this, so the last leaves those that got through.
-            Some(ErrorClass::AtCapacity) => self.ceiling.learn(now, workers.len()),
+            Some(ErrorClass::AtCapacity) => self.ceiling.learn(pool, pool.workers.count(|_| true)),
             Some(class) => self.backoff.fail(now, launched, Setback::Provider(class)),
             None => {}
         }
@@ -107,7 +99,7 @@ impl Launches {
                 worker.stage = Stage::WrittenOff;
             }
             worker.tie = Tie::Detached;
-            workers.insert(id, worker);
+            pool.workers.insert(id, worker);
         }
         if was_ready {
             reclaim_tasks(pool);
@@ -149,7 +141,7 @@ impl Launches {
             Stage::Starting | Stage::Ready if crashed => demand.requeue(now, displaced),
             Stage::Starting | Stage::Ready => {
                 let served = pool.settings.slots_of((age < startup).into());
-                demand.note_idle_exit(now, slots, &pool.settings);
+                (demand.progress).note_offer(now, slots, demand.busy(), &pool.settings);
                 demand.model.serve(now, served);
             }
             // One that was slow to stop was busy, so the queue may not be empty.

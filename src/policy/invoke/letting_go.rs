@@ -24,7 +24,7 @@ pub fn stall_after(pool: &Pool) -> Duration {
 pub fn give_up(pool: &mut Pool, launches: &mut Launches, stall: Option<Reason>) -> Option<Reason> {
     let count = stop_dead(pool, launches);
     if pool.overridden.is_none() {
-        write_off(pool, launches.ceiling.at(pool.now), stall);
+        write_off(pool, launches.ceiling.at(pool), stall);
     }
     (count > 0).then_some(Reason::Dead { count })
 }

@@ -17,8 +17,8 @@ use super::pool::Pool;
 use super::window::PeakWindow;
 use super::workers::{Tie, Worker};
 use super::{
-    Action, Decision, Input, LaunchOutcome, Layers, Limit, Reason, Request, Saved, SavedLease,
-    Setback, Settings, Strategy, Time,
+    Action, Decision, Input, LaunchOutcome, Layers, Limit, Reason, Request, Saved, Setback,
+    Settings, Strategy, Time,
 };
 
 #[derive(Debug)]
@@ -33,7 +33,7 @@ pub struct Invoke {
 impl Invoke {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         Self {
-            launches: Launches::new(settings.max, now, seed),
+            launches: Launches::new(seed),
             orphans: Backoff::new(seed),
             needed_lately: PeakWindow::default(),
             pool: Pool::new(settings, now),
@@ -43,11 +43,11 @@ impl Invoke {
     /// Only a live worker can pick up what a dead one was holding. A reading from before the last
     /// worker's end shows nothing of that.
     fn orphaned(&self) -> Option<Reason> {
-        let (pool, read) = (&self.pool, self.pool.demand.backlog(self.pool.now)?);
+        let pool = Some(&self.pool).filter(|pool| pool.workers.census.total() == 0)?;
+        let read = pool.demand.backlog(pool.now)?;
         let (in_flight, as_of) = (read.in_flight, read.in_flight_as_of.unwrap_or(read.as_of));
         let due = as_of >= self.launches.reading_due && pool.now >= self.orphans.until();
-        let unattended = in_flight > 0 && pool.workers.census.total() == 0;
-        (due && unattended).then_some(Reason::Orphaned { in_flight })
+        (due && in_flight > 0).then_some(Reason::Orphaned { in_flight })
     }
 
     /// The launches that are wanted for the backlog, as replacements and for the floor, and why.
@@ -76,15 +76,14 @@ impl Invoke {
     /// How many of `wanted` may leave now, and what holds back the rest.
     fn allowed(&self, wanted: u32, expiring: u32) -> (u32, Option<Reason>) {
         let (pool, census, launches) = (&self.pool, &self.pool.workers.census, &self.launches);
-        let (now, all) = (pool.now, census.total());
-        let mut allowed = (wanted, None);
+        let (now, all, mut allowed) = (pool.now, census.total(), (wanted, None));
         let mut limit = |room: u32, why: Reason| {
             if room < allowed.0 {
                 allowed = (room, Some(why));
             }
         };
-        let refusal = launches.ceiling.refusal(now, all.saturating_add(wanted));
-        limit(launches.ceiling.at(now).saturating_sub(all), refusal);
+        let refusal = launches.ceiling.refusal(pool, all.saturating_add(wanted));
+        limit(launches.ceiling.at(pool).saturating_sub(all), refusal);
         let lasting = census.active().saturating_sub(expiring);
         if let Some((count, reason)) = pool.operators_word() {
             limit(count.unwrap_or(0).saturating_sub(all), reason);
@@ -186,11 +185,12 @@ impl Strategy for Invoke {
         }
 
         // How many more are wanted, and how many of those may leave.
-        let (expiring, ceiling) = (launches.lifetime.expiring(pool), launches.ceiling.at(now));
+        let (expiring, ceiling) = (launches.lifetime.expiring(pool), launches.ceiling.at(pool));
         let (word, workers) = (pool.operators_word(), pool.workers.census.total());
         let ([backlog, replacement, floor], wanted_for) = self.wanted(expiring);
         let wanted = (backlog + replacement).saturating_add(floor);
-        let (count, held_back) = self.allowed(wanted, expiring);
+        let allowed = (wanted > 0).then(|| self.allowed(wanted, expiring));
+        let (count, held_back) = allowed.unwrap_or_default();
         let held_back = word.map(|(_, reason)| reason).or(held_back);
         let limited_by = held_back.and_then(Reason::limit);
         self.pool.desired = match (word, limited_by) {
@@ -215,7 +215,7 @@ impl Strategy for Invoke {
             None => stall.or(wanted_for).or(stopped).or(fallback).or(trouble),
         };
         let reason = reason.unwrap_or_else(|| self.at_rest());
-        pool.wake(launches.ceiling.deadline(now));
+        pool.wake(launches.ceiling.deadline(pool));
         pool.wake(launches.backoff.until());
         pool.wake(launches.reading_due);
         pool.wake(self.orphans.until());
@@ -233,7 +233,6 @@ impl Strategy for Invoke {
     }
 
     fn reconfigure(&mut self, settings: Settings) {
-        self.launches.ceiling.max = settings.max;
         self.pool.reconfigure(settings);
     }
 
@@ -241,10 +240,6 @@ impl Strategy for Invoke {
         let mut saved = self.pool.save(now);
         saved.launches = Some(launches::save(&self.pool, now));
         saved
-    }
-
-    fn leases(&self) -> Vec<SavedLease> {
-        Vec::new()
     }
 
     fn restore(&mut self, now: Time, mut saved: Saved) {

@@ -97,14 +97,60 @@ fn behind_a_backlog_the_dispatch_rate_and_the_slots_give_the_task_time() {
     assert_eq!(learned.certainty.task_time, Certainty::Estimated);
 }
 
+/// The rates are a real Temporal server's, for 40 tasks in 8 s, and for 5 a second after one earlier task.
 #[test]
 fn the_rate_of_a_new_queue_is_not_taken_for_half_a_minute_of_tasks() {
-    let mut rig = blind(0, |_| ());
-    for rate in [0.0, 23.0, 4.1, 2.2, 1.5, 1.2, 0.95, 0.0] {
-        rig.more.added = Some(Flow::Rate(rate));
-        rig.run(6.0);
+    let burst = [0.0, 44.71, 5.62, 4.08, 2.7, 2.32, 1.85, 1.6, 1.0, 0.42, 0.0];
+    let steady = [
+        0.16, 0.0, 16.46, 4.26, 4.63, 4.55, 4.71, 5.13, 5.04, 5.0, 5.0,
+    ];
+    for (rates, tasks) in [(burst, 30..=55), (steady, 180..=225)] {
+        let mut rig = blind(0, |_| ());
+        for rate in rates {
+            rig.more.added = Some(Flow::Rate(rate));
+            rig.run(5.0);
+        }
+        assert!(tasks.contains(&rig.last().arrivals), "{:?}", rig.last());
     }
-    assert!((23..=45).contains(&rig.last().arrivals), "{:?}", rig.last());
+}
+
+/// As above. The server's figures last 6 s, though it states 5, and three workers keep up with 2 s tasks.
+#[test]
+fn neither_a_young_rate_nor_one_that_comes_late_makes_tasks_seem_short() {
+    for before in [0.0, 0.16] {
+        let mut rig = blind(3, |settings| {
+            (settings.task_time, settings.max) = (secs(2.0), 3)
+        });
+        rig.staleness = secs(5.0);
+        for rate in [
+            before, 8.42, 5.2, 4.94, 4.94, 4.89, 5.15, 5.01, 4.9, 5.1, 5.0,
+        ] {
+            (rig.more.added, rig.more.begun) = (Some(Flow::Rate(rate)), Some(Flow::Rate(rate)));
+            let seen = rig.run(6.0).last().inputs;
+            assert_eq!(seen.task_time_seconds, 2.0, "{:?}", rig.last());
+        }
+    }
+}
+
+#[test]
+fn tasks_count_once_though_they_are_reported_late_and_a_purge_or_a_reset_is_forgotten() {
+    let mut rig = blind(0, |_| ());
+    for (seconds, begun, waiting, total) in [
+        (1.0, 0, 0, 0),
+        (1.0, 0, 40, 40),
+        (1.0, 0, 28, 40),
+        (1.0, 28, 0, 40),
+        (1.0, 40, 0, 40),
+        (1.0, 40, 100, 140),
+        (31.0, 40, 0, 140),
+        (1.0, 40, 3, 143),
+        (1.0, 0, 3, 143),
+        (1.0, 3, 2, 145),
+    ] {
+        rig.more.begun = Some(Flow::Total(begun));
+        let arrivals = rig.waits(waiting).run(seconds).last().arrivals;
+        assert_eq!(arrivals, total, "with {begun} begun and {waiting} waiting");
+    }
 }
 
 /// The figures are a real Temporal server's: a young queue overstates its rate, and when workers come

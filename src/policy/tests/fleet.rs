@@ -329,3 +329,15 @@ fn a_scale_in_that_was_throttled_waits_again_for_work_that_has_come_since() {
     );
     assert_eq!(rig.set(0, 0).run(1.0).fleet, 1);
 }
+
+#[test]
+fn auto_tuning_counts_the_tasks_that_were_waiting_before_the_pool_began_once() {
+    let mut rig = Rig::unstarted(Model::Fleet, 0, |settings| settings.auto = true);
+    rig.set(60, 0).decide();
+    rig.run(5.0).restart(Model::Fleet, 1.0).run(5.0);
+    let saved = serde_json::json!(rig.strategy.save(rig.now));
+    assert_eq!(
+        saved["fleet"]["auto"]["tasks"].as_f64().unwrap().round(),
+        60.0
+    );
+}

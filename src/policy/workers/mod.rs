@@ -48,10 +48,6 @@ impl Table {
         self.rows.get_mut(&id)
     }
 
-    pub fn len(&self) -> u32 {
-        self.rows.len() as u32
-    }
-
     pub fn named(&self, name: &str) -> Option<Id> {
         self.names.get(name).copied()
     }
@@ -108,7 +104,7 @@ impl Table {
 
     /// Adds `count` workers like this one. Ids are taken from the time, so none repeats after a restart.
     pub fn add(&mut self, now: Time, count: u32, worker: &Worker) -> Range<Id> {
-        let first = self.next_id.max(now.since(Time::ORIGIN).as_micros() as u64);
+        let first = self.next_id.max(now.micros());
         let ids = first..first + u64::from(count);
         let mut worker = worker.clone();
         worker.watched_since = now;

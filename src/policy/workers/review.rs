@@ -24,8 +24,6 @@ pub struct Census {
     pub up: u32,
     /// When the starting workers should be ready, and how many at each time.
     pub due: Vec<(Time, u32)>,
-    /// When the newest ready worker became so.
-    pub newest_ready: Time,
     /// Of those that are starting, how many their provider says have yet to.
     pub pending: u32,
     pub reporting: u32,
@@ -59,10 +57,7 @@ impl Census {
     fn add(&mut self, now: Time, worker: &Worker, settings: &Settings, startup: Duration) {
         let due = worker.due(startup);
         match (worker.stage, self.due.last_mut()) {
-            (Stage::Ready, _) => {
-                self.ready += 1;
-                self.newest_ready = self.newest_ready.max(worker.up.unwrap_or(due));
-            }
+            (Stage::Ready, _) => self.ready += 1,
             (Stage::Starting, Some((at, count))) if *at == due => *count += 1,
             (Stage::Starting, _) => self.due.push((due, 1)),
             _ => self.leaving += 1,
@@ -152,10 +147,8 @@ impl Table {
 
             // The wait for a node or an image is not the worker's own time.
             if worker.is_pending() && worker.report.is_none() {
-                worker.watched_since = worker
-                    .due(BENEFIT_OF_DOUBT)
-                    .min(now)
-                    .max(worker.watched_since);
+                let excused = worker.due(BENEFIT_OF_DOUBT).min(now);
+                worker.watched_since = worker.watched_since.max(excused);
             }
             let unready = |said: &Report| !said.ready && worker.up.is_none();
             let unshown = worker.report.as_ref().map_or(must_report, unready)

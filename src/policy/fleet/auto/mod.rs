@@ -83,7 +83,9 @@ impl Auto {
         }
         self.last_step = Some((now, learned.arrivals));
         let seconds = now.since(then).max(STEP).as_secs_f64();
-        let arrivals = learned.arrivals.wrapping_sub(arrived) as f64;
+        // A backlog that was there before the pool is work too, or its workers would seem to be for nothing.
+        let found = model.waiting * u64::from(self.tasks == 0.0);
+        let arrivals = learned.arrivals.wrapping_sub(arrived).max(found) as f64;
         let (task_time, startup) = (learned.task_time.as_secs_f64(), learned.startup);
         let late_after = settings.late_after().as_secs_f64();
 

@@ -1,0 +1,67 @@
+//! Turns a running total or a rate into a count of the tasks since the last reading.
+
+use std::time::Duration;
+
+use super::cohorts::Cohorts;
+use crate::policy::input::MAX_TASKS;
+use crate::policy::{Flow, Time};
+
+/// The span over which a source averages its rates, and within which it counts a task as begun.
+const SPAN: Duration = Duration::from_secs(30);
+/// A new Temporal queue averages each of its parts only since that part's first task, so 3 tasks can read
+/// as 45 a second. Once the rate has stayed above this for a whole span, every part has had one.
+const BRISK: f64 = 0.5;
+
+#[derive(Debug, Default)]
+pub struct Tally {
+    last: Option<(Time, Flow)>,
+    /// What has been counted within the span. For implied arrivals, the tasks that must not count again.
+    counted: Cohorts,
+    brisk_since: Option<Time>,
+}
+
+impl Tally {
+    /// Whether the rate is high, and may be an average over less than the whole span.
+    pub fn is_young(&self, now: Time) -> bool {
+        self.brisk_since.is_some_and(|since| now < since + SPAN)
+    }
+
+    /// A rate of 2 a second means 60 tasks in the last 30 s. If 50 of those have been counted, 10 are new.
+    /// A young rate gives the fewest that explain it, or the `least` that the backlog shows.
+    pub fn count(&mut self, now: Time, as_of: Time, flow: Option<Flow>, least: i64) -> Option<u64> {
+        let (at, before) = std::mem::replace(&mut self.last, flow.map(|flow| (now, flow)))?;
+        let (before, rate) = match (before, flow?) {
+            (Flow::Total(old), Flow::Total(new)) => {
+                return Some(new.checked_sub(old)?.min(MAX_TASKS));
+            }
+            (Flow::Rate(before), Flow::Rate(rate)) => (before, rate),
+            _ => return None,
+        };
+        let holds = rate > BRISK || !self.is_young(now);
+        self.brisk_since = (self.brisk_since.filter(|_| holds)).or((rate > BRISK).then_some(now));
+        // A young rate that has not changed is the last answer again, and shows no task.
+        let (span, least) = match self.brisk_since.filter(|_| self.is_young(now)) {
+            Some(_) if rate == before => (0.0, least as f64),
+            Some(since) => (now.since(since).as_secs_f64(), least as f64),
+            None => (SPAN.as_secs_f64(), 0.0),
+        };
+        (self.counted).drop_until(if rate == before { as_of } else { now } - SPAN);
+        let uncounted = (rate * span).max(rate.ceil().min(1.0)) - self.counted.total() as f64;
+        // No more can be new than the change of the rate explains, if tasks left its span evenly.
+        let most = (rate - before) * span + before * now.since(at).as_secs_f64();
+        let new = uncounted.min(most.max((before == 0.0).into())).max(least);
+        let new = (new.round() as u64).min(MAX_TASKS);
+        self.counted.push(now, new);
+        let is_repeat = new == 0 && rate == before && rate > 0.0;
+        self.last = Some((if is_repeat { at } else { now }, Flow::Rate(rate)));
+        Some(new)
+    }
+
+    /// Tasks begun plus the backlog's growth, the `sum`, are the arrivals. But a task can leave the queue
+    /// before it counts as begun. The sum is then below zero, and what makes up for that is not new.
+    pub fn imply(&mut self, now: Time, sum: i64) -> u64 {
+        self.counted.drop_until(now - SPAN);
+        self.counted.push(now, (-sum).max(0) as u64);
+        sum.max(0) as u64 - self.counted.drop_first(sum.max(0) as u64)
+    }
+}
