@@ -14,6 +14,7 @@ mod numbers;
 mod sheet;
 mod times;
 
+use std::panic::resume_unwind;
 use std::path::Path;
 use std::time::Duration;
 
@@ -104,23 +105,27 @@ fn parse(
     let cells = Cells::gather(&sheet, &layout)?;
     let numbers = Numbers::of(cells.all(), format.decimal, sheet.favours_points);
     let time = cells.column(&layout.time);
-    let arrivals = times::arrivals(time, &numbers, format)?;
-
-    let (durations, durations_from) = match &layout.length {
-        Length::Stated(span) => (
+    let durations = || match &layout.length {
+        Length::Stated(span) => Ok((
             vec![span.as_secs_f64(); time.len()],
             format!("each task {}", humantime::format_duration(*span)),
-        ),
+        )),
         Length::Column(pick) => times::durations(
             cells.column(pick),
             layout.count.as_ref().map(|count| cells.column(count)),
             &numbers,
             format,
-        )?,
+        ),
         Length::Between(start, end) => {
-            times::between(cells.column(start), cells.column(end), &numbers, format)?
+            times::between(cells.column(start), cells.column(end), &numbers, format)
         }
     };
+    let (arrivals, durations) = std::thread::scope(|scope| {
+        let durations = scope.spawn(durations);
+        (times::arrivals(time, &numbers, format), durations.join())
+    });
+    let arrivals = arrivals?;
+    let (durations, durations_from) = durations.unwrap_or_else(|panic| resume_unwind(panic))?;
     let rows = arrivals.seconds.iter().zip(durations);
     let mut tasks: Vec<_> = rows.map(|(&at, duration)| Task { at, duration }).collect();
     let mut read_as = format!("{}, {durations_from}", arrivals.read_as);

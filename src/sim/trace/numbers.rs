@@ -107,6 +107,12 @@ impl Numbers {
 
     /// `None` if it is no number at all.
     pub fn read(&self, text: &str) -> Result<Option<f64>, String> {
+        // Nearly every number is a plain one, and a trace has millions.
+        if self.decimal == Some(Decimal::Point)
+            && let Ok(number @ 0.0..=f64::MAX) = text.parse::<f64>()
+        {
+            return Ok(Some(number.abs()));
+        }
         let decimal = self
             .decimal
             .or((self.favours_points && !text.contains(',')).then_some(Decimal::Point));

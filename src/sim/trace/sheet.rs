@@ -33,6 +33,9 @@ pub struct Sheet<'a> {
 
 /// A cell without the padding, quotes and invisible marks that spreadsheets leave.
 fn clean(cell: &str) -> &str {
+    if let [b'0'..=b'9', .., b'0'..=b'9'] = cell.as_bytes() {
+        return cell;
+    }
     let cell = cell.trim_matches(|c: char| {
         c.is_whitespace()
             || matches!(
@@ -110,11 +113,10 @@ fn records(
                 format!("has over {MAX_COLUMNS} columns; give a row to each task or period"),
             ));
         }
-        let row: Vec<_> = record
-            .iter()
-            .map(clean)
-            .filter(|cell| delimiter != b' ' || !cell.is_empty())
-            .collect();
+        let mut row: Vec<_> = record.iter().map(clean).collect();
+        if delimiter == b' ' {
+            row.retain(|cell| !cell.is_empty());
+        }
         // An open quote takes in the rest of the file as one cell.
         if reader.position().byte() as usize == text.len()
             && row.last().is_some_and(|cell| cell.contains('\n'))
