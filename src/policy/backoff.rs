@@ -54,8 +54,7 @@ impl Backoff {
             let full = (first << streak.rounds.min(16)).min(longest);
             streak.until = now + Duration::from_millis(self.jitter.u64(full / 2..=full));
             streak.rounds = streak.rounds.saturating_add(1);
-            streak.last_round = now;
-            streak.cause = cause;
+            (streak.last_round, streak.cause) = (now, cause);
         }
         if let Setback::Provider(ErrorClass::Throttled { retry_after }) = cause {
             let wait = retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);

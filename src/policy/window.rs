@@ -33,8 +33,7 @@ impl PeakWindow {
 
     /// The window as it was saved, as if `pause` had not passed.
     pub fn restore(peaks: &[(Time, u32)], pause: Duration) -> Self {
-        let peaks = peaks.iter().map(|&(at, count)| (at + pause, count));
-        let peaks = peaks.collect();
+        let peaks = peaks.iter().map(|&(at, n)| (at + pause, n)).collect();
         Self { peaks }
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::model::{ARRIVED, ENDED, STARTED};
 use super::progress::Change;
 use super::readings::{Backlog, News, Source};
+use super::tally::SPAN;
 use super::{Demand, Last};
 use crate::policy::input::MAX_TASKS;
 use crate::policy::workers::Table;
@@ -87,7 +88,7 @@ impl Demand {
         // Arrivals: those that the source counts, or else the fewest that explain the reading.
         let counted = news.added;
         let announced = self.uncounted.drop_first(counted.unwrap_or(0));
-        self.uncounted.drop_until(read.stated_as_of);
+        self.uncounted.drop_until(read.stated_as_of - SPAN);
         let mut unheard = counted.unwrap_or(0) - announced;
         self.unread.push(read.stated_as_of, unheard);
         let explained = self.unread.drop_first(growth as u64);

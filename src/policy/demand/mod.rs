@@ -205,14 +205,12 @@ impl Demand {
 
     /// How long a task can wait before the quickest source shows it.
     pub fn pace(&self) -> Duration {
-        let paces = self.sources.iter().map(Source::pace);
-        paces.min().unwrap_or_default()
+        (self.sources.iter().map(Source::pace).min()).unwrap_or_default()
     }
 
     /// How far behind the truth the readings may be.
     pub fn lag(&self) -> Duration {
-        let lags = self.sources.iter().filter_map(Source::age);
-        lags.max().unwrap_or_default()
+        (self.sources.iter().filter_map(Source::age).max()).unwrap_or_default()
     }
 
     /// Whether every task is heard of or counted, and not only those that are caught waiting.

@@ -71,11 +71,10 @@ impl Progress {
         if change.moved || (change.hides_arrivals && change.in_flight > Some(0)) {
             self.last_move = now;
         }
-        let finishing =
-            change.finished >= 1.0 && (change.in_flight.is_some() || change.waiting.0 > 0);
-        let standing = self.busy.filter(|_| !finishing);
-        self.busy =
-            (change.busy > 0).then(|| standing.unwrap_or((now, now + change.finish_within)));
+        let shows_finishes = change.in_flight.is_some() || change.waiting.0 > 0;
+        (self.busy).take_if(|_| change.busy == 0 || (shows_finishes && change.finished >= 1.0));
+        let began = (change.busy > 0).then_some((now, now + change.finish_within));
+        self.busy = self.busy.or(began);
 
         let in_flight = change.in_flight.unwrap_or(0);
         self.orphans = match self.orphans {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::tally::Tally;
 use crate::policy::input::MAX_TASKS;
 use crate::policy::workers::Census;
-use crate::policy::{Reading, Time};
+use crate::policy::{Flow, Reading, Time};
 
 /// A reading is stale once three polls, and this much more, have passed without another.
 pub const GRACE: Duration = Duration::from_secs(2);
@@ -75,8 +75,7 @@ impl Source {
 
     /// How long it usually is from one set of new figures to the next.
     pub fn pace(&self) -> Duration {
-        let refresh = self.refresh.min(self.age());
-        refresh.unwrap_or_default().max(self.poll)
+        (self.refresh.min(self.age())).map_or(self.poll, |refresh| refresh.max(self.poll))
     }
 
     /// Whether its own limit explains any tasks that it has waiting.
@@ -95,7 +94,10 @@ impl Source {
         let before = self.latest.replace(reading);
         let figures = |read: Reading| (read.waiting, read.in_flight, read.added, read.begun);
         if !was_known || before.map(figures) != Some(figures(reading)) {
-            if was_known && before.is_some_and(|before| before.waiting > 0) {
+            // Temporal keeps its rates for as long as it says, though a part of its count is always new.
+            if let Some(Flow::Rate(_)) = reading.added {
+                self.refresh = Some(now.since(reading.as_of).max(self.poll));
+            } else if was_known && before.is_some_and(|before| before.waiting > 0) {
                 // New figures can happen to equal the last, so a short standstill shows nothing.
                 let slower = now.since(self.changed) >= self.poll * 4;
                 let longest = self.refresh.map(|span| span * (1 + u32::from(slower)));

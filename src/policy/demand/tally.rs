@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::cohorts::Cohorts;
+use crate::policy::Flow::{self, Rate, Total};
+use crate::policy::Time;
 use crate::policy::input::MAX_TASKS;
-use crate::policy::{Flow, Time};
 
 /// The span over which a source averages its rates, and within which it counts a task as begun.
-const SPAN: Duration = Duration::from_secs(30);
+pub const SPAN: Duration = Duration::from_secs(30);
 /// A new Temporal queue averages each of its parts only since that part's first task, so 3 tasks can read
 /// as 45 a second. Once the rate has stayed above this for a whole span, every part has had one.
 const BRISK: f64 = 0.5;
@@ -31,10 +32,8 @@ impl Tally {
     pub fn count(&mut self, now: Time, as_of: Time, flow: Option<Flow>, least: i64) -> Option<u64> {
         let (at, before) = std::mem::replace(&mut self.last, flow.map(|flow| (now, flow)))?;
         let (before, rate) = match (before, flow?) {
-            (Flow::Total(old), Flow::Total(new)) => {
-                return Some(new.checked_sub(old)?.min(MAX_TASKS));
-            }
-            (Flow::Rate(before), Flow::Rate(rate)) => (before, rate),
+            (Total(old), Total(new)) => return Some(new.checked_sub(old)?.min(MAX_TASKS)),
+            (Rate(before), Rate(rate)) => (before, rate),
             _ => return None,
         };
         let holds = rate > BRISK || !self.is_young(now);
@@ -53,7 +52,7 @@ impl Tally {
         let new = (new.round() as u64).min(MAX_TASKS);
         self.counted.push(now, new);
         let is_repeat = new == 0 && rate == before && rate > 0.0;
-        self.last = Some((if is_repeat { at } else { now }, Flow::Rate(rate)));
+        self.last = Some((if is_repeat { at } else { now }, Rate(rate)));
         Some(new)
     }
 

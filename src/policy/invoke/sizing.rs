@@ -31,17 +31,18 @@ pub fn for_backlog(pool: &Pool, expiring: u32) -> u32 {
     let is_ready = |row: &&Worker| row.is_active() && row.stage == Stage::Ready;
     let newest = pool.workers.rows().rfind(is_ready);
     let newest_ready = newest.map_or(Time::ORIGIN, |row| row.up.unwrap_or(row.due(startup)));
-    let is_new = now.since(newest_ready) < demand.learned.task_time.mul_f64(1.5) + poll;
-    let on_trial = is_new && !demand.finish_overdue(now);
+    let trial_ends = newest_ready + demand.learned.task_time.mul_f64(1.5) + poll;
+    let on_trial = now < trial_ends && !demand.finish_overdue(now);
 
-    // A stale source that cannot see work in flight never shows a task finish. There the model's
-    // own ends are trusted, until tasks are read waiting beside workers that have had their trial.
+    // A stale source that cannot see work in flight never shows a task finish. There the model's own ends
+    // are trusted, until tasks are read waiting after the trial. A few in an older reading do not count.
     let trusted = demand.backlog(now).is_some_and(|read| {
-        read.in_flight_as_of.is_none() && demand.lag() > poll * 2 && (read.waiting == 0 || is_new)
+        let few = read.as_of < trial_ends && (read.waiting as f64) < lasting_slots / 2.0;
+        let unrefuted = read.waiting == 0 || now < trial_ends || few;
+        read.in_flight_as_of.is_none() && demand.lag() > poll * 2 && unrefuted
     });
 
-    let mut ahead = 0.0;
-    let mut launches = 0;
+    let (mut ahead, mut launches) = (0.0, 0);
     for (arrived, tasks) in demand.model.cohorts() {
         ahead += tasks as f64;
         // A new worker cannot help before it is up, however late the task is. After a long wait

@@ -398,3 +398,40 @@ fn a_backlog_that_drains_at_its_own_pace_never_gets_more_slots_than_it_had_tasks
     }
     assert!(rig.launched() <= 400, "{:?}", rig.calls);
 }
+
+/// Each row is a real Temporal server's: from which second, tasks waiting, and the rates added and begun.
+/// Tasks of 2 s came at 5 a second, and three workers of 4 slots kept up.
+#[test]
+fn steady_load_on_a_new_temporal_queue_gets_the_workers_that_it_needs_and_no_more() {
+    let readings = [
+        (0.0, 0, 0.16, 0.16),
+        (0.8, 2, 0.16, 0.16),
+        (1.8, 0, 0.16, 0.16),
+        (3.8, 3, 4.7, 3.54),
+        (9.8, 0, 4.14, 3.76),
+        (15.8, 0, 4.2, 3.95),
+        (21.8, 0, 4.44, 4.36),
+        (27.8, 0, 5.04, 5.03),
+        (33.8, 0, 5.05, 5.08),
+    ];
+    for announced in [true, false] {
+        let mut rig = Rig::new(Model::Invoke, |settings| {
+            (settings.slots, settings.task_time, settings.wait_target) = (4, secs(2.0), secs(1.0));
+        });
+        rig.staleness = secs(5.0);
+        while rig.seconds() < 40.0 {
+            let shown = readings.iter().rfind(|row| row.0 <= rig.seconds());
+            let &(_, waiting, added, begun) = shown.unwrap();
+            rig.backlog = Some((waiting, None));
+            (rig.more.added, rig.more.begun) = (Some(Flow::Rate(added)), Some(Flow::Rate(begun)));
+            if announced {
+                let (enqueued, none) = (1, Events::default());
+                rig.tell(Input::Events(Events { enqueued, ..none }));
+            }
+            rig.run(0.2);
+        }
+        let learned = rig.last().inputs;
+        assert!(learned.startup_seconds < 4.0, "{learned:?}");
+        assert!(!announced || rig.launched() == 3, "{:?}", rig.calls);
+    }
+}
