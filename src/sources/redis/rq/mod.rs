@@ -13,6 +13,9 @@ use super::{Queue, Server, names, string_or};
 use crate::reader::{self, Table};
 use crate::sources::{Backlog, Connections, Source, SourceError};
 
+/// So many of the jobs that workers have just taken are checked for having started.
+const MOST_TAKEN: isize = 500;
+
 struct Rq {
     prefix: String,
     name: String,
@@ -27,6 +30,27 @@ pub fn open(table: &Table, connections: &Connections) -> reader::Result<Arc<dyn 
 }
 
 impl Rq {
+    /// While a job's process starts, the job is both taken and started. It counts once.
+    async fn taken_or_started(&self, server: &Server, taken: u64) -> Result<u64, SourceError> {
+        let (prefix, mut commands) = (&self.prefix, redis::pipe());
+        commands.lrange(format!("{}:intermediate", self.list), 0, MOST_TAKEN - 1);
+        let (ids,): (Vec<Vec<u8>>,) = server.query(&commands).await?;
+        commands.clear();
+        for id in &ids {
+            commands.exists([format!("{prefix}:executions:").as_bytes(), id].concat());
+        }
+        // Last, so that it counts each job that has just been found to have an execution.
+        commands.zcard(format!("{prefix}:wip:{}", self.name));
+        let mut answers: Vec<u64> = server.query(&commands).await?;
+        let started = answers.pop().unwrap_or(0);
+        let unstarted = answers
+            .iter()
+            .filter(|&&executions| executions == 0)
+            .count() as u64;
+        let unasked = taken.saturating_sub(MOST_TAKEN as u64);
+        Ok(started.saturating_add(unstarted).saturating_add(unasked))
+    }
+
     async fn enqueued_at(&self, server: &Server, id: &[u8]) -> Result<Option<f64>, SourceError> {
         let job = [self.prefix.as_bytes(), b":job:", id].concat();
         let (at,): (Option<String>,) = server.query(redis::pipe().hget(job, "enqueued_at")).await?;
@@ -71,7 +95,7 @@ impl Queue for Rq {
             .zcard(format!("{prefix}:ready:{name}"))
             .llen(list)
             .lindex(list, 0)
-            // A job stays here from being taken until it is registered as started.
+            // A job stays here from being taken until its process has started.
             .llen(format!("{list}:intermediate"))
             // Expired entries count too: their worker died, and only another will retry or fail them.
             .zcard(format!("{prefix}:wip:{name}"))
@@ -80,7 +104,10 @@ impl Queue for Rq {
         let (due, soon, first_due, first_soon, ready, queued, next, taken, started, suspended): Answers<_> =
             server.query(&commands).await?;
 
-        let in_flight = Some(taken.saturating_add(started));
+        let in_flight = Some(match taken.min(started) {
+            0 => taken.saturating_add(started),
+            _ => self.taken_or_started(server, taken).await?,
+        });
         let mut backlog = Backlog {
             begun_total: ended.map(|ended| self.begun.raise(ended, ended.saturating_add(started))),
             ..Backlog::new(0, in_flight)

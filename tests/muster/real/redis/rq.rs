@@ -44,6 +44,15 @@ async fn queued_due_and_abandoned_jobs_count_but_not_deferred_or_suspended_ones(
     figures(&muster, [2, 1, 1]).await;
     worker.signal(Signal::SIGKILL);
     worker.stop();
+    // A job is in both places while its process starts. One that is only taken counts too.
+    let started = rig.redis.cli(&["ZRANGE", "rq:wip:default", "0", "0"]).await;
+    let (id, taken) = (
+        started.split(':').next().unwrap(),
+        "rq:queue:default:intermediate",
+    );
+    rig.redis.cli(&["RPUSH", taken, id, "unstarted"]).await;
+    figures(&muster, [2, 2, 1]).await;
+    rig.redis.cli(&["DEL", taken]).await;
     rig.client("add 1 -1000").await;
     assert_seconds(
         &figures(&muster, [3, 1, 1]).await,
