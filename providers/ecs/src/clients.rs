@@ -1,7 +1,8 @@
 //! What pools share, and what outlives a reload.
 
+use std::collections::HashMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use aws_sdk_ecs::Client;
 use muster_aws::{Access, Connector};
@@ -19,12 +20,15 @@ use crate::{Cluster, EcsFleet, EcsLauncher, FleetConfig, LauncherConfig};
 #[derive(Clone, Default)]
 pub struct Clients(Arc<Parts>);
 
+type Place = (Option<String>, Option<String>);
+
 #[derive(Default)]
 struct Parts {
     connector: Connector,
     connections: Shared<Access, Renewed<Connection>>,
     /// By account and region. The account is known only from a role, so Muster's own is `None`.
-    paces: Shared<(Option<String>, Option<String>), Paces>,
+    /// They outlive a connection, or making one anew would allow a fresh burst.
+    paces: Mutex<HashMap<Place, Arc<Paces>>>,
     /// By access, cluster and service.
     fleets: Shared<(Access, String, String), tokio::sync::Mutex<Memory>>,
     /// By pool.
@@ -78,10 +82,14 @@ impl Clients {
         }
         let account = access.role.as_ref().and_then(|arn| arn.split(':').nth(4));
         let region = settings.region().map(ToString::to_string);
+        let mut paces = self.0.paces.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(Connection {
             ecs: Client::from_conf(config.build()),
             scaling: aws_sdk_applicationautoscaling::Client::new(&settings),
-            paces: self.0.paces.get((account.map(str::to_owned), region)),
+            paces: paces
+                .entry((account.map(str::to_owned), region))
+                .or_default()
+                .clone(),
         })
     }
 }

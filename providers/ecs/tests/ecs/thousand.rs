@@ -47,3 +47,13 @@ async fn a_thousand_launches_in_four_pools_share_the_accounts_rates() {
     assert_eq!(calls.join_all().await, vec![Ok(Exit::Finished); 1000]);
     assert_eq!(rig.aws.tasks().len(), 1000);
 }
+
+#[tokio::test]
+async fn making_a_provider_anew_as_a_reload_does_allows_no_fresh_burst() {
+    let (rig, began) = (Rig::hurried().await, tokio::time::Instant::now());
+    for count in 1..=65 {
+        rig.fleet().resize(count).await.unwrap();
+    }
+    // The first 25 are a burst, and the rest go at 2 a second.
+    assert!(began.elapsed() >= Duration::from_secs(19));
+}
