@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use muster_provider::ErrorClass;
 
+use super::pool::Pool;
 use super::{Reason, Setback, Time};
 
 /// A server's `Retry-After` is obeyed up to this, so that one bad header cannot park a pool for days.
@@ -10,7 +11,6 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(900);
 /// Waits that double with each round of failures, with jitter so that pools do not retry in step.
 #[derive(Debug, Default)]
 pub struct Backoff {
-    jitter: fastrand::Rng,
     /// The failures since the last success, if there were any.
     pub streak: Option<Streak>,
 }
@@ -36,13 +36,9 @@ fn waits(cause: Setback) -> (u64, u64) {
 }
 
 impl Backoff {
-    pub fn new(seed: u64) -> Self {
-        let (jitter, streak) = (fastrand::Rng::with_seed(seed), None);
-        Self { jitter, streak }
-    }
-
     /// Notes that an attempt made at `began` has failed.
-    pub fn fail(&mut self, now: Time, began: Time, cause: Setback) {
+    pub fn fail(&mut self, pool: &Pool, began: Time, cause: Setback) {
+        let now = pool.now;
         let mut streak = self.streak.unwrap_or(Streak {
             cause,
             rounds: 0,
@@ -52,7 +48,8 @@ impl Backoff {
         if streak.rounds == 0 || began > streak.last_round {
             let (first, longest) = waits(cause);
             let full = (first << streak.rounds.min(16)).min(longest);
-            streak.until = now + Duration::from_millis(self.jitter.u64(full / 2..=full));
+            let wait = fastrand::Rng::with_seed(pool.seed ^ now.micros()).u64(full / 2..=full);
+            streak.until = now + Duration::from_millis(wait);
             streak.rounds = streak.rounds.saturating_add(1);
             (streak.last_round, streak.cause) = (now, cause);
         }

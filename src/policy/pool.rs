@@ -34,6 +34,8 @@ pub struct Pool {
     pub outbox: Vec<Action>,
     /// When it last asked for more workers.
     pub last_growth: Option<Time>,
+    /// For the jitter of its retries.
+    pub seed: u64,
     schedule: Schedule,
     /// Heartbeats are answered after the decision that they may have changed.
     unanswered: Vec<(Ticket, String)>,
@@ -42,9 +44,10 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(settings: Settings, now: Time) -> Self {
+    pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         Self {
             now,
+            seed,
             workers: Table::default(),
             demand: Demand::new(&settings, now),
             leases: Leases::default(),

@@ -248,7 +248,7 @@ impl fmt::Display for Reason {
                 workers(count), counted(failed, "failed poll")
             ),
             Self::RateLimited { workers: count } => format!(
-                "staying at {}: more did not raise throughput; the queue may limit its own rate, or workers may be taking no tasks",
+                "staying at {}: more did not raise throughput; the queue may limit its own rate, busy workers may have reserved the tasks, or workers may be taking none",
                 workers(count)
             ),
             Self::QueueLimit { tasks: count } => format!("the queue is taken to let only {} run just now, so more workers would get none", tasks(count)),

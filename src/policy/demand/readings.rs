@@ -117,10 +117,9 @@ impl Source {
         }
         let longer = reading.waiting as i64 - before.unwrap_or(reading).waiting as i64;
         let begun = (self.begun).count(now, reading.as_of, reading.begun, -longer);
-        let added = match reading.added {
-            None => begun.map(|begun| self.added.imply(now, begun as i64 + longer)),
-            flow => self.added.count(now, reading.as_of, flow, longer),
-        };
+        let added = (self.added).count(now, reading.as_of, reading.added, longer);
+        let implying = begun.filter(|_| reading.added.is_none());
+        let added = added.or(implying.map(|begun| self.added.imply(now, begun as i64 + longer)));
         Some(News { added, begun })
     }
 }

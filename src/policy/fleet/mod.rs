@@ -57,7 +57,7 @@ impl Fleet {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         let count = settings.initial;
         Self {
-            sync: Syncer::new(seed),
+            sync: Syncer::default(),
             gate: Gate::default(),
             auto: settings.auto.then(Auto::default),
             rules: Rules::default(),
@@ -66,7 +66,7 @@ impl Fleet {
             prompted: false,
             event_cooldown_ends: now,
             failing: (now, now),
-            pool: Pool::new(settings, now),
+            pool: Pool::new(settings, now, seed),
         }
     }
 

@@ -44,11 +44,6 @@ pub struct Syncer {
 }
 
 impl Syncer {
-    pub fn new(seed: u64) -> Self {
-        let (backoff, rest) = (Backoff::new(seed), Self::default());
-        Self { backoff, ..rest }
-    }
-
     pub fn lacks_room(&self) -> bool {
         self.fleet.and_then(|fleet| fleet.failure) == Some(ErrorClass::AtCapacity)
     }
@@ -95,7 +90,7 @@ impl Syncer {
             Ok(fleet) => fleet,
             Err(class) => {
                 self.next_read = self.next_read.min(Some(now));
-                return self.fail(now, wanted * u32::from(self.next_read.is_none()), class);
+                return self.fail(pool, wanted * u32::from(self.next_read.is_none()), class);
             }
         };
         // A failure that the platform keeps reporting needs no write once no worker is wanted.
@@ -113,7 +108,7 @@ impl Syncer {
                     self.proven = self.proven.min(fleet.count.saturating_sub(1));
                     self.halve(pool, self.achieved.unwrap_or(self.proven), fleet.count);
                 }
-                self.fail(now, written.unwrap_or(wanted), class);
+                self.fail(pool, written.unwrap_or(wanted), class);
                 self.on_probation = self.backoff.until() + PROBATION;
             }
         } else if !fleet.changing {
@@ -151,7 +146,7 @@ impl Syncer {
             if class == ErrorClass::AtCapacity && count > found {
                 self.halve(pool, found, count);
             }
-            return self.fail(now, if count > found { u32::MAX } else { found }, class);
+            return self.fail(pool, if count > found { u32::MAX } else { found }, class);
         }
         (fleet.count, fleet.failure) = (count, None);
         self.achieved = if failed { self.achieved } else { Some(found) }.min(Some(count));
@@ -166,8 +161,8 @@ impl Syncer {
         self.ceiling.learn(pool, running.midpoint(refused));
     }
 
-    fn fail(&mut self, now: Time, up_to: u32, class: ErrorClass) {
+    fn fail(&mut self, pool: &Pool, up_to: u32, class: ErrorClass) {
         self.failed_up_to = up_to;
-        self.backoff.fail(now, now, Setback::Provider(class));
+        self.backoff.fail(pool, pool.now, Setback::Provider(class));
     }
 }

@@ -56,11 +56,6 @@ pub fn suspect_a_task(pool: &mut Pool) {
 }
 
 impl Launches {
-    pub fn new(seed: u64) -> Self {
-        let (backoff, rest) = (Backoff::new(seed), Self::default());
-        Self { backoff, ..rest }
-    }
-
     pub fn note_outcome(&mut self, pool: &mut Pool, id: Id, outcome: LaunchOutcome) {
         let (now, workers) = (pool.now, &mut pool.workers);
         let Some(mut worker) = workers.get(id).cloned() else {
@@ -91,7 +86,7 @@ impl Launches {
         match failure {
             // Each refusal of a batch lowers this, so the last leaves those that got through.
             Some(ErrorClass::AtCapacity) => self.ceiling.learn(pool, pool.workers.count(|_| true)),
-            Some(class) => self.backoff.fail(now, launched, Setback::Provider(class)),
+            Some(class) => self.backoff.fail(pool, launched, Setback::Provider(class)),
             None => {}
         }
         if failure == Some(ErrorClass::OutcomeUnknown) {
@@ -121,9 +116,9 @@ impl Launches {
     }
 
     /// A worker that was `launched` then has ended, and nothing shows that it ever worked.
-    pub fn note_death(&mut self, now: Time, launched: Time) {
-        self.trial = now.since(launched).min(FORGIVE_AFTER);
-        self.backoff.fail(now, launched, Setback::WorkersDying);
+    pub fn note_death(&mut self, pool: &Pool, launched: Time) {
+        self.trial = pool.now.since(launched).min(FORGIVE_AFTER);
+        self.backoff.fail(pool, launched, Setback::WorkersDying);
     }
 
     fn note_end(&mut self, pool: &mut Pool, worker: &Worker, crashed: bool) {
@@ -161,7 +156,7 @@ impl Launches {
         let unproven = young || (!polled && worker.report.is_none());
         let out_of_time = self.lifetime.0.is_some_and(|lifetime| age >= lifetime);
         if (crashed && unproven) || (worker.spare && age < PROMPT && !out_of_time) {
-            self.note_death(now, launched);
+            self.note_death(pool, launched);
         } else if polled && young && !out_of_time {
             self.ended_young = Some(launched);
         } else {
@@ -171,8 +166,7 @@ impl Launches {
 
     /// Judges launches by the reading that has just come, if one has.
     pub fn note_poll(&mut self, pool: &mut Pool) {
-        let (now, last_move, workers) =
-            (pool.now, pool.demand.progress.last_move, &mut pool.workers);
+        let (now, last_move) = (pool.now, pool.demand.progress.last_move);
         self.reading_due = self.reading_due.min(now);
         let Some(read) = pool.demand.backlog(now) else {
             return;
@@ -182,10 +176,10 @@ impl Launches {
         if let Some(launched) = self.ended_young.take_if(did_well) {
             self.note_success(launched);
         } else if let Some(launched) = self.ended_young.take_if(|at| read.stated_as_of > *at) {
-            self.backoff.fail(now, launched, Setback::WorkersDying);
+            self.backoff.fail(pool, launched, Setback::WorkersDying);
         }
         // New work in flight, more than the ready workers can hold, shows that written-off ones were only slow.
-        let working = pool.settings.workers_for(read.in_flight);
+        let (working, workers) = (pool.settings.workers_for(read.in_flight), &mut pool.workers);
         let unexplained = working.saturating_sub(workers.census.ready) as usize;
         if unexplained > 0 && workers.census.leaving > 0 && last_move == now {
             let slow = workers.select(|row| row.stage == Stage::WrittenOff && row.is_attached());

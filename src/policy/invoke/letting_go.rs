@@ -43,7 +43,7 @@ fn stop_dead(pool: &mut Pool, launches: &mut Launches) -> u32 {
     for &id in &dead {
         let worker = pool.workers.get(id).cloned().unwrap_or_default();
         if worker.report.is_none() {
-            launches.note_death(now, worker.asked.unwrap_or(now));
+            launches.note_death(pool, worker.asked.unwrap_or(now));
         }
         match worker.is_attached() {
             true => stop(pool, id),

@@ -15,7 +15,7 @@ use self::lifetime::Lifetime;
 use super::backoff::Backoff;
 use super::pool::Pool;
 use super::window::PeakWindow;
-use super::workers::{Tie, Worker};
+use super::workers::{Stage, Tie, Worker};
 use super::{
     Action, Decision, Input, LaunchOutcome, Layers, Limit, Reason, Request, Saved, Setback,
     Settings, Strategy, Time,
@@ -33,10 +33,10 @@ pub struct Invoke {
 impl Invoke {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
         Self {
-            launches: Launches::new(seed),
-            orphans: Backoff::new(seed),
+            launches: Launches::default(),
+            orphans: Backoff::default(),
             needed_lately: PeakWindow::default(),
-            pool: Pool::new(settings, now),
+            pool: Pool::new(settings, now, seed),
         }
     }
 
@@ -50,10 +50,18 @@ impl Invoke {
         (due && in_flight > 0).then_some(Reason::Orphaned { in_flight })
     }
 
+    /// Tasks wait, and every worker is one from before a restart, whose end will not show.
+    fn may_be_unstaffed(&self) -> bool {
+        let (workers, waiting) = (&self.pool.workers, self.pool.figures.waiting);
+        let adopted = |row: &Worker| row.is_unwatched() && Some(row.watched_since) > row.asked;
+        let sure = |row: &Worker| row.is_active() && !(adopted(row) && row.stage == Stage::Ready);
+        waiting > 0 && workers.census.ready > 0 && !workers.rows().any(sure)
+    }
+
     /// The launches that are wanted for the backlog, as replacements and for the floor, and why.
     fn wanted(&self, expiring: u32) -> ([u32; 3], Option<Reason>) {
         let (pool, waiting) = (&self.pool, self.pool.figures.waiting);
-        let backlog = sizing::for_backlog(pool, expiring);
+        let backlog = sizing::for_backlog(pool, expiring).max(self.may_be_unstaffed().into());
         let count = sizing::for_replacement(pool, expiring).max(backlog);
         let (backlog, reason) = match (backlog, count) {
             (0, 0) => (self.orphaned().is_some().into(), self.orphaned()),
@@ -88,7 +96,8 @@ impl Invoke {
         if let Some((count, reason)) = pool.operators_word() {
             limit(count.unwrap_or(0).saturating_sub(all), reason);
         } else if let Some((useful, reason)) = pool.useful(lasting, Duration::ZERO) {
-            limit(useful.max(pool.floor().0).saturating_sub(lasting), reason);
+            let room = useful.max(pool.floor().0).saturating_sub(lasting);
+            limit(room.max(self.may_be_unstaffed().into()), reason);
         }
         if let Some(reason) = launches.backoff.reason(now) {
             limit(launches.allowed_by_backoff(pool), reason);
@@ -201,7 +210,7 @@ impl Strategy for Invoke {
         if count > 0 {
             self.launch(count, wanted == floor);
             if let Some(Reason::Orphaned { .. }) = wanted_for {
-                self.orphans.fail(now, now, Setback::WorkUnclaimed);
+                self.orphans.fail(&self.pool, now, Setback::WorkUnclaimed);
             }
         }
 

@@ -1,7 +1,7 @@
 //! How many launches it takes for every waiting task to begin within `wait_target`.
 
 use crate::policy::pool::Pool;
-use crate::policy::workers::{Stage, Worker};
+use crate::policy::workers::Stage;
 use crate::policy::{Time, whole};
 
 /// How many tasks one slot begins in `seconds`: one at once, and one more after each task time.
@@ -28,9 +28,9 @@ pub fn for_backlog(pool: &Pool, expiring: u32) -> u32 {
     // show in time. Workers that have just come up get time to show it, for the tasks that they were
     // launched for.
     let turning_over = demand.turning_over(now) && demand.pace() <= settings.late_after();
-    let is_ready = |row: &&Worker| row.is_active() && row.stage == Stage::Ready;
-    let newest = pool.workers.rows().rfind(is_ready);
-    let newest_ready = newest.map_or(Time::ORIGIN, |row| row.up.unwrap_or(row.due(startup)));
+    let ready = (pool.workers.rows()).filter(|row| row.is_active() && row.stage == Stage::Ready);
+    let since = ready.map(|row| row.up.unwrap_or(row.due(startup)));
+    let newest_ready = since.max().unwrap_or_default();
     let trial_ends = newest_ready + demand.learned.task_time.mul_f64(1.5) + poll;
     let on_trial = now < trial_ends && !demand.finish_overdue(now);
 

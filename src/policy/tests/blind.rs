@@ -114,7 +114,28 @@ fn the_rate_of_a_new_queue_is_not_taken_for_half_a_minute_of_tasks() {
     }
 }
 
-/// As above. The server's figures last 6 s, though it states 5, and three workers keep up with 2 s tasks.
+/// A real server's rate of workflows, and then its first of activities, once a worker had started.
+#[test]
+fn the_first_rate_of_activities_is_no_flood_however_long_the_first_worker_took() {
+    for (workflow_readings, has_gap) in [(3, false), (3, true), (12, true)] {
+        let mut rig = blind(0, |_| ());
+        rig.staleness = secs(5.0);
+        let workflows = [1.1, 1.0].into_iter().cycle().take(workflow_readings);
+        let activities = [114.8, 1.1, 1.0, 1.1, 1.0, 1.1, 1.0];
+        for rate in [0.0].into_iter().chain(workflows).chain(activities) {
+            rig.more.added = None;
+            rig.run((has_gap && rate > 100.0).into());
+            rig.more.added = Some(Flow::Rate(rate));
+            let seen = rig.run(6.0).last().inputs;
+            assert!(
+                seen.arrival_rate < 2.0,
+                "{workflow_readings} {has_gap} {rate}: {seen:?}"
+            );
+        }
+    }
+}
+
+/// The rates are a real server's. Its figures last 6 s, though it states 5, and three workers keep up.
 #[test]
 fn neither_a_young_rate_nor_one_that_comes_late_makes_tasks_seem_short() {
     for before in [0.0, 0.16] {

@@ -108,3 +108,13 @@ fn a_damaged_section_goes_alone() {
     assert!(expected.fleet.as_mut().unwrap().auto.take().is_some());
     assert!(saved == expected && saved.overridden().is_some());
 }
+
+#[test]
+fn waiting_work_does_not_rely_on_a_worker_from_before_a_restart_whose_end_will_not_show() {
+    let mut rig = Rig::new(Model::Invoke, |settings| settings.slots = 4);
+    rig.set(1, 0).run(1.5).set(0, 0).run(1.0);
+    let id = rig.restart(Model::Invoke, 0.1).live.pop_first().unwrap();
+    rig.tell(Input::Launched(id, LaunchOutcome::Detached));
+    assert_eq!(rig.set(1, 0).run(1.0).launched(), 2);
+    assert_eq!(rig.set(0, 1).run(30.0).launched(), 2);
+}

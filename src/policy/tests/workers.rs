@@ -350,3 +350,15 @@ fn connections_count_as_load_under_any_rule() {
         ["w2"]
     );
 }
+
+#[test]
+fn with_no_source_a_slow_worker_that_reports_before_its_first_task_is_not_stopped() {
+    let mut rig = Rig::new(Model::Fleet, |settings| {
+        settings.polls.clear();
+        (settings.auto, settings.heartbeat.every) = (true, secs(1.0));
+    });
+    rig.miss(1).run(100.0).says("w", Some(0), &[]).run(0.1);
+    assert_eq!(rig.counts(), [1]);
+    rig.says("w", Some(1), &[]).run(5.0).says("w", Some(0), &[]);
+    assert_eq!(rig.run(60.0).counts(), [1, 0]);
+}

@@ -68,8 +68,12 @@ impl Census {
             self.reporting += u32::from(worker.report.is_some());
             self.load += u64::from(worker.load());
             let unstarted = worker.up.is_none() && worker.report.is_none() && now < due;
-            let silent = worker.is_silent(now, settings);
-            self.knows_load &= unstarted || (worker.busy().is_some() && !silent);
+            // It may report before it first looks at its queue, and only a source would show a task there.
+            let looked = worker.up.map(|up| up + settings.heartbeat.every / 2);
+            let heard = worker.report.as_ref().map(|said| said.heard);
+            let unsure =
+                (settings.polls.is_empty() && heard < looked) || worker.is_silent(now, settings);
+            self.knows_load &= unstarted || (worker.busy().is_some() && !unsure);
         }
     }
 }

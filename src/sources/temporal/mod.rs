@@ -1,10 +1,10 @@
 //! A Temporal task queue, or the task queues of one worker deployment version.
 
+mod rates;
 mod reports;
 mod server;
 mod tls;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use temporalio_protos::temporal::api::workflowservice::v1::{
     DescribeTaskQueueRequest, DescribeTaskQueueResponse, DescribeWorkerDeploymentVersionRequest,
 };
 
+use self::rates::Rates;
 use self::reports::Reports;
 use self::server::Namespace;
 use super::{Backlog, Cause, Connections, Source, SourceError};
@@ -50,6 +51,7 @@ pub fn open(table: &Table, connections: &Connections) -> reader::Result<Arc<dyn 
             namespace,
             reports: Reports::of(&[("TaskQueue", &name)]),
             name,
+            rates: Rates::default(),
         }));
     }
     let version = WorkerDeploymentVersion {
@@ -67,6 +69,7 @@ pub fn open(table: &Table, connections: &Connections) -> reader::Result<Arc<dyn 
         reports: Reports::of(&attributes),
         version,
         only_queue,
+        rates: Rates::default(),
     }))
 }
 
@@ -104,6 +107,7 @@ struct Queue {
     namespace: Namespace,
     name: String,
     reports: Reports,
+    rates: Rates,
 }
 
 impl Queue {
@@ -117,19 +121,21 @@ impl Queue {
 impl Source for Queue {
     async fn read(&self) -> Result<Backlog, SourceError> {
         let answers = self.describe().await?;
-        let backlog = total(answers.iter().zip(TASK_TYPES).map(|(answer, task_type)| {
-            let mut backlog = backlog_of(answer.stats.as_ref())?;
-            // The status is fresh, but covers one partition of the queue. As a lower bound, it shows
-            // a burst seconds before the stats do.
-            #[allow(
-                deprecated,
-                reason = "a server that drops it loses only the head start"
-            )]
-            if let Some(status) = &answer.task_queue_status {
-                backlog.waiting = backlog.waiting.max(count(status.backlog_count_hint));
-            }
-            Ok((task_type, backlog))
-        }))?;
+        let backlog =
+            self.rates
+                .total(answers.iter().zip(TASK_TYPES).map(|(answer, task_type)| {
+                    let mut backlog = backlog_of(answer.stats.as_ref())?;
+                    // The status is fresh, but covers one partition of the queue. As a lower bound, it shows
+                    // a burst seconds before the stats do.
+                    #[allow(
+                        deprecated,
+                        reason = "a server that drops it loses only the head start"
+                    )]
+                    if let Some(status) = &answer.task_queue_status {
+                        backlog.waiting = backlog.waiting.max(count(status.backlog_count_hint));
+                    }
+                    Ok((task_type, backlog))
+                }))?;
         let pollers = async { Ok(pollers(answers)) };
         Ok(self
             .reports
@@ -171,6 +177,7 @@ struct Version {
     version: WorkerDeploymentVersion,
     only_queue: Option<String>,
     reports: Reports,
+    rates: Rates,
 }
 
 impl Version {
@@ -225,8 +232,9 @@ impl Source for Version {
     async fn read(&self) -> Result<Backlog, SourceError> {
         let queues = self.queues().await?;
         let parts = queues.iter();
-        let backlog =
-            total(parts.map(|queue| Ok((queue.r#type(), backlog_of(queue.stats.as_ref())?))))?;
+        let backlog = self
+            .rates
+            .total(parts.map(|queue| Ok((queue.r#type(), backlog_of(queue.stats.as_ref())?))))?;
         let pollers = self.pollers(&queues);
         Ok(self
             .reports
@@ -264,31 +272,4 @@ fn backlog_of(stats: Option<&TaskQueueStats>) -> Result<Backlog, SourceError> {
         rate_limited: stats.rate_limiting_active,
         ..Backlog::new(waiting, None)
     })
-}
-
-/// Adds up parts, each of which comes with its task type. A worker has separate slots for each type,
-/// so the rates are those of one: a workflow of one activity is one task, not three. That is the
-/// activities while there are any, and else the busiest type.
-fn total(
-    parts: impl Iterator<Item = Result<(TaskQueueType, Backlog), SourceError>>,
-) -> Result<Backlog, SourceError> {
-    let mut sum = Backlog::default();
-    let mut rates = HashMap::new();
-    for part in parts {
-        let (task_type, backlog) = part?;
-        let (added, dispatched) = rates.entry(task_type).or_insert((0.0_f64, 0.0_f64));
-        *added += backlog.arrival_rate.unwrap_or(0.0);
-        *dispatched += backlog.throughput;
-        sum = sum.plus(backlog);
-    }
-    let activities = rates.get(&TaskQueueType::Activity).copied();
-    let busiest = rates
-        .into_values()
-        .max_by(|a, b| (a.0 + a.1).total_cmp(&(b.0 + b.1)));
-    let chosen = activities
-        .filter(|(added, dispatched)| added + dispatched > 0.0)
-        .or(busiest);
-    let (added, dispatched) = chosen.unwrap_or_default();
-    (sum.arrival_rate, sum.throughput) = (Some(added), dispatched);
-    Ok(sum)
 }
