@@ -14,7 +14,7 @@ use crate::reader::{self, Table};
 use crate::sources::{Backlog, Connections, Source, SourceError};
 
 /// So many of the jobs that workers have just taken are checked for having started.
-const MOST_TAKEN: isize = 500;
+const MOST_TAKEN: u64 = 100;
 
 struct Rq {
     prefix: String,
@@ -33,10 +33,13 @@ impl Rq {
     /// While a job's process starts, the job is both taken and started. It counts once.
     async fn taken_or_started(&self, server: &Server, taken: u64) -> Result<u64, SourceError> {
         let (prefix, mut commands) = (&self.prefix, redis::pipe());
-        commands.lrange(format!("{}:intermediate", self.list), 0, MOST_TAKEN - 1);
-        let (ids,): (Vec<Vec<u8>>,) = server.query(&commands).await?;
+        // One by one, as an ACL that was written for this source need not allow `LRANGE`.
+        for place in 0..taken.min(MOST_TAKEN) {
+            commands.lindex(format!("{}:intermediate", self.list), place as isize);
+        }
+        let ids: Vec<Option<Vec<u8>>> = server.query(&commands).await?;
         commands.clear();
-        for id in &ids {
+        for id in ids.iter().flatten() {
             commands.exists([format!("{prefix}:executions:").as_bytes(), id].concat());
         }
         // Last, so that it counts each job that has just been found to have an execution.
@@ -47,7 +50,7 @@ impl Rq {
             .iter()
             .filter(|&&executions| executions == 0)
             .count() as u64;
-        let unasked = taken.saturating_sub(MOST_TAKEN as u64);
+        let unasked = taken.saturating_sub(MOST_TAKEN);
         Ok(started.saturating_add(unstarted).saturating_add(unasked))
     }
 
