@@ -41,6 +41,10 @@ impl History {
         if kept.records.len() == MAX_DECISIONS {
             kept.records.pop_front();
         }
+        // Most of many pools are idle, and never have more than a record or two.
+        if kept.records.len() < 4 {
+            kept.records.reserve_exact(1);
+        }
         kept.records.push_back(make(kept.last_id));
         kept.last_id
     }
