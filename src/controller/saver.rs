@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -13,7 +14,12 @@ use crate::policy::{Action, Events, LeaseChange, Override, Saved, SavedLease, Ti
 use crate::store::{Claim, Database, LeaseRows, Save, StoreError, Stored, Totals};
 
 /// For what can be done again after a crash, such as taking in stored events.
-pub const SHORTLY: std::time::Duration = std::time::Duration::from_secs(1);
+pub const SHORTLY: Duration = Duration::from_secs(1);
+/// A save that holds nothing back gives way to a crowd of writes for up to this long. Otherwise thousands
+/// of pools that start together would all have a snapshot in memory, and in the way of any launch.
+const GIVES_WAY_FOR: Duration = Duration::from_secs(5);
+/// Meanwhile it looks again within this.
+const LOOKS_WITHIN: Duration = Duration::from_millis(250);
 
 /// All that is stored of a pool but its history and leases. Like [`Saved`], it may only gain fields.
 #[derive(Default, Serialize)]
@@ -180,9 +186,19 @@ impl Saver {
         self.due = Time::ORIGIN;
     }
 
-    /// When to begin the next save. One follows another, so a busy pool saves no faster than it can.
-    pub fn deadline(&self) -> Time {
-        self.under_way.as_ref().map_or(self.due, |_| Time::NEVER)
+    /// Whether to begin a save. One follows another, so a busy pool saves no faster than it can.
+    pub fn is_due(&self, now: Time) -> bool {
+        let gives_way = || now < self.due + GIVES_WAY_FOR && self.database.is_crowded();
+        self.under_way.is_none() && now >= self.due && !gives_way()
+    }
+
+    /// When to ask that again.
+    pub fn deadline(&self, now: Time) -> Time {
+        match self.under_way {
+            Some(_) => Time::NEVER,
+            None if self.due > now => self.due,
+            None => now + LOOKS_WITHIN.mul_f32(fastrand::f32()),
+        }
     }
 
     pub fn is_saved(&self) -> bool {
@@ -275,6 +291,27 @@ mod tests {
             _ if old.is_f64() => (new.as_f64().unwrap() - old.as_f64().unwrap()).abs() < 1e-9,
             _ => new == old,
         }
+    }
+
+    #[tokio::test]
+    async fn a_save_gives_way_to_a_crowd_for_a_while_unless_it_holds_something_back() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = Location::File(folder.path().join("muster.db"));
+        let database = Database::open(&file, Arc::new(|_, _| ())).await;
+        let database = Arc::new(database.unwrap().unwrap());
+        let now = Time::ORIGIN + Duration::from_secs(1000);
+        let mut saver = Saver::new(database.clone(), None, &Stored::default());
+        saver.save_by(now);
+        assert!(saver.is_due(now));
+
+        // The writer shares this thread, so it takes none of these until the test awaits.
+        for _ in 0..1000 {
+            database.deposit(Vec::new()).now_or_never();
+        }
+        assert!(!saver.is_due(now) && saver.deadline(now) <= now + LOOKS_WITHIN);
+        assert!(saver.is_due(now + GIVES_WAY_FOR));
+        saver.hold(Action::Resize(1), None);
+        assert!(saver.is_due(now));
     }
 
     /// A field that was renamed would be dropped without a word, since every field has a default.

@@ -17,6 +17,8 @@ use super::writer::{Job, Writer};
 
 /// Writes that may wait for the writer. Beyond it a pool waits its turn, and an event is refused.
 const MAX_QUEUED: usize = 16_384;
+/// With this many waiting, the writer has its next two commits in hand.
+const CROWD: usize = 512;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Database {
@@ -71,6 +73,11 @@ impl Database {
     /// Whether other replicas may use it too.
     pub fn is_shared(&self) -> bool {
         !matches!(self.target, Target::File(_))
+    }
+
+    /// Whether a write would only join a long queue.
+    pub fn is_crowded(&self) -> bool {
+        MAX_QUEUED - self.jobs.capacity() >= CROWD
     }
 
     /// A file that takes too long is treated as one that is full: saves fail at once until a write ends.

@@ -169,9 +169,7 @@ impl PoolTask {
         self.note_events();
         self.note_requests();
         let flooded = self.is_flooded();
-        let next = self.decide();
-        self.save_if_due();
-        let next = next.min(self.saver.as_ref().map_or(Time::NEVER, Saver::deadline));
+        let next = self.decide().min(self.save_if_due());
         deadline.as_mut().reset(self.clock.instant(next));
         tokio::select! {
             () = async {

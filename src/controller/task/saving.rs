@@ -13,7 +13,7 @@ use crate::controller::calls::Calls;
 use crate::controller::pool::platform;
 use crate::controller::record::Outcome;
 use crate::controller::saver::{Held, SHORTLY, Saver, Snapshot};
-use crate::policy::{self, Action, Input, LaunchOutcome, Model, Request};
+use crate::policy::{self, Action, Input, LaunchOutcome, Model, Request, Time};
 use crate::providers::Local;
 use crate::store::StoreError;
 
@@ -47,17 +47,18 @@ impl PoolTask {
         snapshot
     }
 
-    pub(super) fn save_if_due(&mut self) {
+    /// Begins a save if one is due. Returns when to look again.
+    pub(super) fn save_if_due(&mut self) -> Time {
         let now = self.clock.now();
-        let is_due = |saver: &Saver| saver.deadline() <= now;
-        let snapshot = self
-            .saver
-            .as_ref()
-            .is_some_and(is_due)
-            .then(|| self.snapshot());
-        if let (Some(saver), Some(snapshot)) = (&mut self.saver, snapshot) {
+        let is_due = self.saver.as_ref().is_some_and(|saver| saver.is_due(now));
+        let snapshot = is_due.then(|| self.snapshot());
+        let Some(saver) = &mut self.saver else {
+            return Time::NEVER;
+        };
+        if let Some(snapshot) = snapshot {
             saver.begin(&self.handle, &snapshot, || self.strategy.leases());
         }
+        saver.deadline(now)
     }
 
     /// Takes up where `snapshot` left off, with a new strategy.
@@ -109,8 +110,8 @@ impl PoolTask {
             Some(Order::Stop(_stopped)) => {
                 self.handle.close();
                 self.withdraw(Vec::new());
-                if self.saver.as_ref().is_some_and(|saver| !saver.is_saved()) {
-                    self.save_within(Duration::ZERO);
+                if let Some(saver) = self.saver.as_mut().filter(|saver| !saver.is_saved()) {
+                    saver.save_by(Time::ORIGIN);
                     self.save_if_due();
                     let _ = Self::saved(&mut self.saver, &self.handle).await;
                 }
