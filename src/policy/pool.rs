@@ -246,13 +246,13 @@ impl Pool {
         let (settings, demand) = (&self.settings, &self.demand);
         let min = settings.min.max(self.schedule.floor);
         if let Some(Fallback { after, count }) = settings.fallback.filter(|it| it.count > min)
-            && let Some(failed) = demand.failed_polls(self.now).filter(|&it| it > after)
+            && let Some(failed) = demand.failed_polls().filter(|&it| it > after)
         {
             return (count, Reason::Fallback { count, failed });
         }
         // The next reading could be too late, and a worker may take a moment to look at its schedule.
         let lead = || self.startup() + settings.poll().unwrap_or_default() + Duration::from_secs(1);
-        match demand.next_due(self.now) {
+        match demand.next_due() {
             Some(due) if min == 0 && due <= self.now + lead() => (1, Reason::DueSoon),
             _ if min > settings.min => (min, Reason::Scheduled { min }),
             _ => (min, Reason::AtMin { min }),
@@ -275,14 +275,14 @@ impl Pool {
         };
         let terms = (now, settings, self.startup(), demand.lag());
         let shown = demand.progress.useful(terms).map(shown);
-        let bounds = [demand.most_at_once(now).map(declared), shown];
+        let bounds = [demand.most_at_once().map(declared), shown];
         bounds.into_iter().flatten().min_by_key(|bound| bound.0)
     }
 
     /// What keeps the pool from knowing its backlog or its workers' load, if anything does.
     pub fn blindness(&self) -> Option<Reason> {
         let silent = self.workers.suspects_network(self.now);
-        match self.demand.failed_polls(self.now) {
+        match self.demand.failed_polls() {
             Some(failed) => Some(Reason::BacklogUnknown { failed }),
             None => silent.then_some(Reason::WorkersSilent),
         }
@@ -292,14 +292,14 @@ impl Pool {
     pub fn stall(&self, limit: Duration) -> Option<Reason> {
         let (now, progress, waiting) = (self.now, &self.demand.progress, self.figures.waiting);
         let may_work = self.overridden.is_none_or(|word| word.count > Some(0));
-        let (census, oldest) = (&self.workers.census, self.demand.model.cohorts().next());
-        let (stuck, limit) = match oldest.filter(|_| census.ready == 0 && may_work) {
+        let (census, mut cohorts) = (&self.workers.census, self.demand.model.cohorts());
+        let (stuck, limit) = match (census.ready == 0 && may_work).then(|| cohorts.next()) {
             // Workers that die as they start are replaced, and would always seem to be on their way.
-            Some((oldest, _)) => (
+            Some(Some((oldest, _))) => (
                 progress.standstill(now).unwrap_or(now.since(oldest)),
                 limit + self.startup() * u32::from(census.active() > census.pending),
             ),
-            None => (self.demand.standstill_beside_idle_slots(now)?, limit),
+            _ => (self.demand.standstill_beside_idle_slots(now)?, limit),
         };
         // The same figures from a stale source can be other tasks, so it must show them three times over.
         (stuck >= limit + self.demand.lag() * 3).then_some(Reason::Stalled { waiting, stuck })
@@ -322,7 +322,7 @@ impl Pool {
         let slots = self.settings.slots_of(workers.max(census.total()));
         let (count, tasks) = (census.leaving, Tasks::of(figures));
         match (workers, figures.waiting, figures.in_flight) {
-            _ if !self.demand.is_known(self.now) => Reason::AwaitingReading,
+            _ if !self.demand.is_known() => Reason::AwaitingReading,
             (0, 0, 0) => Reason::Idle(tasks.waiting.1, tasks.in_flight.1),
             (0, ..) if slots > 0 => Reason::DrainingWorkers { count },
             // The workers that were launched for this reading have come and gone.

@@ -17,6 +17,10 @@ impl Time {
         time.unwrap_or(Timestamp::MAX)
     }
 
+    pub fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
     pub fn micros(self) -> u64 {
         self.0
     }

@@ -21,6 +21,17 @@ impl Cohorts {
         self.cohorts.iter().copied()
     }
 
+    /// The latest `count` tasks, earliest first.
+    pub fn latest(&self, count: u64) -> impl Iterator<Item = (Time, u64)> {
+        let mut earlier = self.total.saturating_sub(count);
+        let cohorts = self.iter().take(if count == 0 { 0 } else { usize::MAX });
+        cohorts.filter_map(move |(at, tasks)| {
+            let skipped = tasks.min(earlier);
+            earlier -= skipped;
+            (tasks > skipped).then_some((at, tasks - skipped))
+        })
+    }
+
     /// Adds tasks at the late end. A time before the last cohort's joins that cohort.
     pub fn push(&mut self, at: Time, count: u64) {
         if count == 0 {
@@ -73,7 +84,7 @@ impl Cohorts {
         let mut kept = 0;
         for index in 1..cohorts.len() {
             let (at, tasks) = cohorts[index];
-            if at.since(cohorts[kept].0) <= gap {
+            if at <= cohorts[kept].0 + gap {
                 cohorts[kept].1 += tasks;
             } else {
                 kept += 1;

@@ -14,7 +14,7 @@ impl Demand {
     /// What a source has read beats what the model thinks, which adds only the tasks that have come since.
     pub fn figures(&mut self, now: Time, workers: &Table) -> Inputs {
         let (model, census, learned) = (&self.model, &workers.census, &self.learned);
-        let backlog = self.backlog(now).map(|read| read.or_told(now, census));
+        let backlog = self.backlog().map(|read| read.or_told(now, census));
         let (read, seen) = backlog.map_or((0, 0), |read| (read.waiting, read.in_flight));
         let whole = backlog.filter(|read| read.whole);
         let seen_as_of = match self.sources.is_empty() {
@@ -62,19 +62,15 @@ impl Demand {
     }
 
     /// When the task that has waited longest arrived, if the sources that have any waiting can tell.
-    pub(super) fn oldest(&self, now: Time) -> Option<Time> {
-        let readings = self.sources.iter().filter_map(|source| source.reading(now));
+    pub(super) fn oldest(&self) -> Option<Time> {
+        let readings = self.sources.iter().filter_map(|source| source.reading());
         let waiting = readings.filter(|read| read.waiting > 0);
         waiting.map(|read| read.oldest).min().flatten()
     }
 
     fn note_wait(&mut self, now: Time, waiting: u64, known: Certainty) {
-        let mut dated = self.model.arrivals.total();
-        let modelled = self.model.arrivals.iter().find(|&(_, tasks)| {
-            dated -= tasks;
-            dated < waiting
-        });
-        let (since, certainty) = match (self.oldest(now), modelled) {
+        let modelled = self.model.arrivals.latest(waiting).next();
+        let (since, certainty) = match (self.oldest(), modelled) {
             (Some(oldest), _) => (oldest, known.max(Certainty::Estimated)),
             (None, Some((since, _))) => (since, Certainty::Estimated),
             (None, None) => (now, known),
@@ -86,20 +82,20 @@ impl Demand {
     }
 
     /// The waiting tasks that their queues keep from any worker for now.
-    pub fn held_back(&self, now: Time, settings: &Settings) -> u64 {
+    pub fn held_back(&self, settings: &Settings) -> u64 {
         let held = |source: &Source| {
-            let read = source.reading(now).filter(|read| read.waiting > 0)?;
-            Some(read.waiting - self.takeable(now, source, settings))
+            let read = source.reading().filter(|read| read.waiting > 0)?;
+            Some(read.waiting - self.takeable(source, settings))
         };
         self.sources.iter().filter_map(held).sum()
     }
 
     /// The most tasks that could run at once, if the queues' own limits bound that. A queue that is
     /// holding tasks back could run those that it has in flight. One with no limit could run all it has.
-    pub fn most_at_once(&self, now: Time) -> Option<u64> {
+    pub fn most_at_once(&self) -> Option<u64> {
         let (mut most, mut all_limited, mut binds) = (0_u64, true, false);
         for source in &self.sources {
-            let read = source.reading(now)?;
+            let read = source.reading()?;
             let in_flight = read.in_flight.unwrap_or(self.model.running());
             let held = (read.rate_limited && read.limit.is_none_or(|limit| in_flight < limit))
                 .then_some(in_flight.max(1));

@@ -35,13 +35,13 @@ impl Demand {
         workers: &mut Table,
         settings: &Settings,
     ) {
-        let continuous = self.is_known(now);
+        let continuous = self.is_known();
         let Some(source) = self.sources.get_mut(index) else {
             return;
         };
         let waited = source.latest.map_or(0, |read| read.waiting);
         let (news, untried) = (source.take(now, reading), source.refresh.is_none());
-        let Some(read) = self.backlog(now) else {
+        let Some(read) = self.backlog() else {
             return;
         };
         let read = read.or_told(now, &workers.census);
@@ -161,7 +161,7 @@ impl Demand {
             taken,
             finished: begun - (held as f64 - was_busy as f64),
             hides_arrivals: unheard > 0 && !read.counts,
-            held_back: self.sources.iter().all(|it| it.holds_back(now)),
+            held_back: self.sources.iter().all(|it| it.holds_back()),
             moved: taken > 0 || (seen.is_some() && held != was_busy),
         };
         if continuous {
@@ -220,7 +220,7 @@ impl Demand {
         let ((read, waited), believed) = (read, self.model.waiting);
         let (mut least, mut most) = (0, self.model.since(read.stated_as_of, ARRIVED));
         for source in &self.sources {
-            let takeable = self.takeable(now, source, settings);
+            let takeable = self.takeable(source, settings);
             least += takeable.saturating_sub(self.model.since(source.as_of(), STARTED));
             most = most.saturating_add(takeable);
         }
@@ -236,10 +236,10 @@ impl Demand {
     }
 
     /// A source's waiting tasks, less those that its own limit keeps from any worker for now.
-    pub(super) fn takeable(&self, now: Time, source: &Source, settings: &Settings) -> u64 {
+    pub(super) fn takeable(&self, source: &Source, settings: &Settings) -> u64 {
         let horizon = self.learned.startup + settings.wait_target;
         let turns = horizon.div_duration_f64(self.learned.task_time).ceil();
-        source.reading(now).map_or(0, |read| {
+        source.reading().map_or(0, |read| {
             let most = read.limit.or(read.rate_limited.then_some(1));
             let most = most.map_or(MAX_TASKS, |most| (most as f64 * turns.max(1.0)) as u64);
             read.waiting.min(most)
@@ -277,7 +277,7 @@ impl Demand {
 
     /// Gives a time to the tasks that a reading has added to the model, and expects their events.
     fn date_arrivals(&mut self, now: Time, then: Time, read: &Backlog, unheard: u64) {
-        let (oldest, model) = (self.oldest(now), &mut self.model);
+        let (oldest, model) = (self.oldest(), &mut self.model);
         let oldest = oldest.filter(|_| model.arrivals.total() == 0);
         let new = unheard.min(read.waiting);
         let mut undated = new.max(model.waiting.saturating_sub(model.arrivals.total()));

@@ -84,6 +84,7 @@ impl Demand {
     /// Brings the model up to `now`, when `slots` are ready.
     pub fn advance(&mut self, now: Time, slots: u64) {
         self.model.advance(now, slots, self.learned.task_time);
+        self.sources.iter_mut().for_each(|it| it.advance(now));
         if self.sources.is_empty() {
             self.model.forget_until(now);
         }
@@ -137,9 +138,9 @@ impl Demand {
 
     pub fn note_failed_poll(&mut self, source: usize) {
         if let Some(source) = self.sources.get_mut(source) {
-            source.failures = source.failures.saturating_add(1);
+            source.failures = Some(source.failures.unwrap_or(0).saturating_add(1));
             // One lost poll leaves too short a gap to hide anything.
-            if source.failures > 2 {
+            if source.failures > Some(2) {
                 self.progress.interrupt();
             }
         }
@@ -158,38 +159,36 @@ impl Demand {
     }
 
     /// What the sources that answer say.
-    pub fn backlog(&self, now: Time) -> Option<Backlog> {
-        Backlog::of(&self.sources, now)
+    pub fn backlog(&self) -> Option<Backlog> {
+        Backlog::of(&self.sources)
     }
 
     /// The tasks in flight that they can see.
-    pub fn in_flight(&self, now: Time) -> u64 {
-        let seen = |source: &Source| source.reading(now)?.in_flight;
-        self.sources.iter().filter_map(seen).sum()
+    pub fn in_flight(&self) -> u64 {
+        self.backlog().map_or(0, |read| read.in_flight)
     }
 
     /// Every source answers. A pool with no source knows all that it ever will.
-    pub fn is_known(&self, now: Time) -> bool {
-        let answers = |source: &Source| source.reading(now).is_some();
+    pub fn is_known(&self) -> bool {
+        let answers = |source: &Source| source.reading().is_some();
         self.sources.iter().all(answers)
     }
 
     /// If a source is failing, the most polls in a row that one has failed.
-    pub fn failed_polls(&self, now: Time) -> Option<u32> {
-        let failing = self.sources.iter().filter(|source| source.is_failing(now));
-        failing.map(|source| source.failures).max()
+    pub fn failed_polls(&self) -> Option<u32> {
+        self.sources.iter().filter_map(|it| it.failures).max()
     }
 
     /// When the next scheduled task falls due.
-    pub fn next_due(&self, now: Time) -> Option<Time> {
-        let due = |it: &Source| it.latest?.next_due.filter(|_| !it.is_failing(now));
+    pub fn next_due(&self) -> Option<Time> {
+        let due = |it: &Source| it.reading()?.next_due;
         self.sources.iter().filter_map(due).min()
     }
 
     /// Whether a poll can tell, at once, if any slot is free.
-    pub fn sees_slots(&self, now: Time) -> bool {
+    pub fn sees_slots(&self) -> bool {
         let is_fresh = |source: &Source| {
-            let read = source.reading(now).filter(|read| read.in_flight.is_some());
+            let read = source.reading().filter(|read| read.in_flight.is_some());
             let age = read.map(|read| source.answered.since(read.as_of) + read.in_flight_age);
             age.is_some_and(|age| age < Duration::from_secs(1))
         };
@@ -215,7 +214,7 @@ impl Demand {
 
     /// Whether every task is heard of or counted, and not only those that are caught waiting.
     pub fn sees_arrivals(&self, now: Time) -> bool {
-        now < self.hears.1 || self.backlog(now).is_some_and(|read| read.counts)
+        now < self.hears.1 || self.backlog().is_some_and(|read| read.counts)
     }
 
     /// Whether every source tells of its tasks in flight.
@@ -225,15 +224,15 @@ impl Demand {
     }
 
     /// Whether a task has come since those in flight were last counted.
-    pub fn began_unseen(&self, now: Time) -> bool {
-        let counted = self.backlog(now).and_then(|read| read.in_flight_as_of);
+    pub fn began_unseen(&self) -> bool {
+        let counted = self.backlog().and_then(|read| read.in_flight_as_of);
         counted.is_some() && self.last_arrival > counted
     }
 
     /// Whether tasks are seen in flight, and none has finished for longer than the task time explains.
     pub fn outlasts(&self, now: Time) -> bool {
         let long_overdue = |(since, due): (Time, Time)| now > due + due.since(since);
-        self.progress.busy.is_some_and(long_overdue) && self.in_flight(now) > 0
+        self.progress.busy.is_some_and(long_overdue) && self.in_flight() > 0
     }
 
     /// Whether tasks are seen to finish, so that busy slots can be expected to free up.
@@ -250,7 +249,7 @@ impl Demand {
     pub fn deadline(&self, now: Time) -> Time {
         // Readings wake a pool anyway. Without them the model needs a pulse of its own.
         let second = Duration::from_secs(1);
-        let polled = |source: &Source| source.poll <= second && source.failures == 0;
+        let polled = |source: &Source| source.poll <= second && source.failures.is_none();
         let busy = self.model.waiting + self.model.running() > 0;
         let pulse = (busy && !self.sources.iter().any(polled)).then(|| now + second);
         earliest(now, self.sources.iter().map(Source::expires).chain(pulse))

@@ -51,12 +51,7 @@ impl QueueModel {
 
     /// The waiting tasks by time of arrival, oldest first.
     pub fn cohorts(&self) -> impl Iterator<Item = (Time, u64)> {
-        let mut begun = self.arrivals.total().saturating_sub(self.waiting);
-        self.arrivals.iter().filter_map(move |(at, tasks)| {
-            let skipped = tasks.min(begun);
-            begun -= skipped;
-            (tasks > skipped).then_some((at, tasks - skipped))
-        })
+        self.arrivals.latest(self.waiting)
     }
 
     /// Plays the model up to `now`, when `slots` are ready.

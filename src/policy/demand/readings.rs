@@ -16,8 +16,8 @@ pub struct Source {
     pub latest: Option<Reading>,
     /// When it last answered, or else when the pool began.
     pub answered: Time,
-    /// In a row.
-    pub failures: u32,
+    /// While it is failing, how many polls in a row have. That is 0 if its reading has only gone stale.
+    pub failures: Option<u32>,
     /// When its figures last differed from those before.
     changed: Time,
     /// When it last had no task waiting, or may have handed one out.
@@ -50,13 +50,13 @@ impl Source {
         self.answered + GRACE + self.poll + self.poll + self.poll
     }
 
-    pub fn is_failing(&self, now: Time) -> bool {
-        self.failures > 0 || now >= self.expires()
+    pub fn advance(&mut self, now: Time) {
+        self.failures = (self.failures).or((now >= self.expires()).then_some(0));
     }
 
     /// The latest reading, unless a poll has failed since or it has gone stale.
-    pub fn reading(&self, now: Time) -> Option<&Reading> {
-        self.latest.as_ref().filter(|_| !self.is_failing(now))
+    pub fn reading(&self) -> Option<&Reading> {
+        self.latest.as_ref().filter(|_| self.failures.is_none())
     }
 
     /// When the latest reading was likely true. A source states how old it may be, which for SQS is a
@@ -79,8 +79,8 @@ impl Source {
     }
 
     /// Whether its own limit explains any tasks that it has waiting.
-    pub fn holds_back(&self, now: Time) -> bool {
-        self.reading(now).is_some_and(|read| {
+    pub fn holds_back(&self) -> bool {
+        self.reading().is_some_and(|read| {
             let at_limit = |most| read.in_flight.unwrap_or(most) >= most;
             read.waiting == 0 || read.rate_limited || read.limit.is_some_and(at_limit)
         })
@@ -90,7 +90,7 @@ impl Source {
     pub fn take(&mut self, now: Time, mut reading: Reading) -> Option<News> {
         reading.waiting = reading.waiting.min(MAX_TASKS);
         reading.in_flight = reading.in_flight.map(|tasks| tasks.min(MAX_TASKS));
-        let (was_known, as_of) = (self.reading(now).is_some(), self.as_of());
+        let (was_known, as_of) = (self.reading().is_some(), self.as_of());
         let before = self.latest.replace(reading);
         let figures = |read: Reading| (read.waiting, read.in_flight, read.added, read.begun);
         if !was_known || before.map(figures) != Some(figures(reading)) {
@@ -111,7 +111,7 @@ impl Source {
         if !(untaken && before.is_some_and(kept)) || now >= self.expires() {
             self.served = now;
         }
-        (self.answered, self.failures) = (now, 0);
+        (self.answered, self.failures) = (now, None);
         if self.changed != now && self.as_of() <= as_of {
             return None;
         }
@@ -150,7 +150,7 @@ impl Backlog {
         self
     }
 
-    pub fn of(sources: &[Source], now: Time) -> Option<Self> {
+    pub fn of(sources: &[Source]) -> Option<Self> {
         let mut sum = Self {
             whole: true,
             in_flight_as_of: Some(Time::NEVER),
@@ -160,7 +160,7 @@ impl Backlog {
             ..Self::default()
         };
         for source in sources {
-            let (read, as_of) = (source.reading(now), source.as_of());
+            let (read, as_of) = (source.reading(), source.as_of());
             sum.whole &= read.is_some();
             let Some(read) = read else { continue };
             let seen = read.in_flight.map(|_| as_of - read.in_flight_age);

@@ -16,7 +16,7 @@ const BRISK: f64 = 0.5;
 #[derive(Debug, Default)]
 pub struct Tally {
     last: Option<(Time, Flow)>,
-    /// What has been counted within the span. For implied arrivals, the tasks that must not count again.
+    /// Tasks of the last span that must not be counted again.
     counted: Cohorts,
     brisk_since: Option<Time>,
 }

@@ -123,7 +123,7 @@ impl Fleet {
                 Some(fallback @ Reason::Fallback { .. }) if want.count == from => (from, fallback),
                 _ => (from, blind),
             };
-        } else if self.pool.demand.is_known(now) {
+        } else if self.pool.demand.is_known() {
             self.gate.wanted_lately.push(now, want.count);
         } else if want.count < from {
             return (from, Reason::AwaitingReading);
@@ -173,7 +173,7 @@ impl Fleet {
         let (blind, pool) = (self.pool.blindness(), &mut self.pool);
         // A failing source does not keep a pool from an operator's count, or from `max`.
         let over_max = blind.map(|_| standing > pool.settings.max);
-        let known = pool.overridden.is_some() || over_max.unwrap_or(pool.demand.is_known(pool.now));
+        let known = pool.overridden.is_some() || over_max.unwrap_or(pool.demand.is_known());
         let (pass, mut reason) = if draining::picks_workers(pool) || to >= standing {
             let under_way = self.sync.is_under_way(from);
             (Some(Pass(None)), self.gate.await_rollout(pool, under_way))

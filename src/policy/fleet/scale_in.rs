@@ -58,7 +58,7 @@ pub fn may_hide_work(pool: &Pool) -> bool {
     let (demand, certainty) = (&pool.demand, pool.figures.certainty.in_flight);
     let told = pool.workers.census.knows_load || demand.sees_in_flight();
     let fed = pool.has_source() || demand.last_traffic.is_some();
-    (fed && !told && certainty != Certainty::Measured) || !demand.is_known(pool.now)
+    (fed && !told && certainty != Certainty::Measured) || !demand.is_known()
 }
 
 /// Wrapped workers are not cut when `drain` runs out, unless the user set that key.
@@ -203,8 +203,8 @@ impl Gate {
         let since = *self.waiting_since.get_or_insert(now);
         let (ends, blind) = (tuning.drain_ends(since), may_hide_work(pool));
         let silent = |row: &Worker| row.is_ours() && row.is_silent(now, &pool.settings);
-        let unread = !demand.is_known(now) && !census.knows_load;
-        let unsure = unread || demand.began_unseen(now) || pool.workers.rows().any(silent);
+        let unread = !demand.is_known() && !census.knows_load;
+        let unsure = unread || demand.began_unseen() || pool.workers.rows().any(silent);
         let tasks = pool.figures.in_flight.max(unsure.into());
         let (settings, task_time) = (&pool.settings, demand.learned.task_time);
         let grace = settings.grace;

@@ -44,7 +44,7 @@ impl Tuning {
     fn with_caution(mut self, pool: &Pool, gate: &Gate) -> Self {
         let (now, demand, settings) = (pool.now, &pool.demand, &pool.settings);
         let (timed, task_time) = (demand.learned.is_timed(), demand.learned.task_time);
-        if demand.is_known(now) && may_hide_work(pool) {
+        if demand.is_known() && may_hide_work(pool) {
             let mut quiet = settings.stabilization;
             if timed && demand.sees_arrivals(now) {
                 quiet = quiet.min((task_time * TASK_TIMES_IN_GRACE).saturating_sub(settings.grace));

@@ -34,9 +34,9 @@ fn for_queue(pool: &Pool, tuning: &Tuning) -> (Sum, u32) {
         return (Sum::default(), 0);
     }
     pool.wake(quiet_from);
-    let read = demand.in_flight(now);
+    let read = demand.in_flight();
     let held = read.saturating_sub(settings.slots_of(census.total() - census.starting()));
-    tasks.waiting -= demand.held_back(now, settings).min(tasks.waiting);
+    tasks.waiting -= demand.held_back(settings).min(tasks.waiting);
     tasks.in_flight -= held.min(tasks.in_flight);
     let turning_over = demand.turning_over(now) && !leased;
     let mut sum = Sum::of(settings, tuning, &tasks, turning_over);

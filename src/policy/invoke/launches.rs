@@ -24,7 +24,7 @@ pub struct Launches {
     pub ceiling: Ceiling,
     pub backoff: Backoff,
     pub lifetime: Lifetime,
-    /// Launches wait until this for the reading that follows a worker's end.
+    /// Launches wait until this for the reading that follows a worker's end, or the pool's start.
     pub reading_due: Time,
     /// When a worker was launched that ended cleanly but soon. The next reading tells whether it did any work.
     ended_young: Option<Time>,
@@ -83,9 +83,10 @@ impl Launches {
             LaunchOutcome::Failed(class) => Some(class),
         };
         workers.remove(id);
+        let left = workers.rows().len() as u32;
         match failure {
             // Each refusal of a batch lowers this, so the last leaves those that got through.
-            Some(ErrorClass::AtCapacity) => self.ceiling.learn(pool, pool.workers.count(|_| true)),
+            Some(ErrorClass::AtCapacity) => self.ceiling.learn(pool, left),
             Some(class) => self.backoff.fail(pool, launched, Setback::Provider(class)),
             None => {}
         }
@@ -168,7 +169,7 @@ impl Launches {
     pub fn note_poll(&mut self, pool: &mut Pool) {
         let (now, last_move) = (pool.now, pool.demand.progress.last_move);
         self.reading_due = self.reading_due.min(now);
-        let Some(read) = pool.demand.backlog(now) else {
+        let Some(read) = pool.demand.backlog() else {
             return;
         };
         // A worker that ended young and cleanly did well, unless the work is all still there.

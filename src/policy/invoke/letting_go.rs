@@ -74,6 +74,13 @@ pub fn forget_departed(pool: &mut Pool, in_flight: Option<u64>) {
     }
 }
 
+/// Tasks wait, and every worker may have left during a restart. They still count, but are not relied on.
+pub fn all_may_have_departed(pool: &Pool) -> bool {
+    let unsure = |row: &Worker| row.is_unwatched() && row.is_adopted() && row.stage == Stage::Ready;
+    let mut active = pool.workers.rows().filter(|row| row.is_active());
+    pool.figures.waiting > 0 && pool.workers.census.ready > 0 && active.all(unsure)
+}
+
 /// When waiting work has stood still for too long, workers that should have taken it stop counting
 /// as capacity, and room is made for others where that is safe.
 fn write_off(pool: &mut Pool, ceiling: u32, stall: Option<Reason>) {
@@ -102,7 +109,7 @@ fn write_off(pool: &mut Pool, ceiling: u32, stall: Option<Reason>) {
     if pool.workers.census.total() < ceiling {
         return;
     }
-    let (workers, read) = (&pool.workers, pool.demand.backlog(now));
+    let (workers, read) = (&pool.workers, pool.demand.backlog());
     let seen = read.is_some_and(|read| read.whole && read.in_flight_as_of.is_some());
     let written_off = workers.select(|row| row.stage == Stage::WrittenOff && row.is_attached());
     let unwatched = workers.select(|row| row.is_unwatched() && overdue(row));

@@ -15,7 +15,7 @@ use self::lifetime::Lifetime;
 use super::backoff::Backoff;
 use super::pool::Pool;
 use super::window::PeakWindow;
-use super::workers::{Stage, Tie, Worker};
+use super::workers::{Tie, Worker};
 use super::{
     Action, Decision, Input, LaunchOutcome, Layers, Limit, Reason, Request, Saved, Setback,
     Settings, Strategy, Time,
@@ -32,8 +32,10 @@ pub struct Invoke {
 
 impl Invoke {
     pub fn new(settings: Settings, now: Time, seed: u64) -> Self {
+        let mut launches = Launches::default();
+        launches.reading_due = now;
         Self {
-            launches: Launches::default(),
+            launches,
             orphans: Backoff::default(),
             needed_lately: PeakWindow::default(),
             pool: Pool::new(settings, now, seed),
@@ -44,24 +46,16 @@ impl Invoke {
     /// worker's end shows nothing of that.
     fn orphaned(&self) -> Option<Reason> {
         let pool = Some(&self.pool).filter(|pool| pool.workers.census.total() == 0)?;
-        let read = pool.demand.backlog(pool.now)?;
+        let read = pool.demand.backlog()?;
         let (in_flight, as_of) = (read.in_flight, read.in_flight_as_of.unwrap_or(read.as_of));
         let due = as_of >= self.launches.reading_due && pool.now >= self.orphans.until();
         (due && in_flight > 0).then_some(Reason::Orphaned { in_flight })
     }
 
-    /// Tasks wait, and every worker is one from before a restart, whose end will not show.
-    fn may_be_unstaffed(&self) -> bool {
-        let (workers, waiting) = (&self.pool.workers, self.pool.figures.waiting);
-        let adopted = |row: &Worker| row.is_unwatched() && Some(row.watched_since) > row.asked;
-        let sure = |row: &Worker| row.is_active() && !(adopted(row) && row.stage == Stage::Ready);
-        waiting > 0 && workers.census.ready > 0 && !workers.rows().any(sure)
-    }
-
     /// The launches that are wanted for the backlog, as replacements and for the floor, and why.
-    fn wanted(&self, expiring: u32) -> ([u32; 3], Option<Reason>) {
+    fn wanted(&self, expiring: u32, at_least: u32) -> ([u32; 3], Option<Reason>) {
         let (pool, waiting) = (&self.pool, self.pool.figures.waiting);
-        let backlog = sizing::for_backlog(pool, expiring).max(self.may_be_unstaffed().into());
+        let backlog = sizing::for_backlog(pool, expiring).max(at_least);
         let count = sizing::for_replacement(pool, expiring).max(backlog);
         let (backlog, reason) = match (backlog, count) {
             (0, 0) => (self.orphaned().is_some().into(), self.orphaned()),
@@ -82,7 +76,7 @@ impl Invoke {
     }
 
     /// How many of `wanted` may leave now, and what holds back the rest.
-    fn allowed(&self, wanted: u32, expiring: u32) -> (u32, Option<Reason>) {
+    fn allowed(&self, wanted: u32, expiring: u32, at_least: u32) -> (u32, Option<Reason>) {
         let (pool, census, launches) = (&self.pool, &self.pool.workers.census, &self.launches);
         let (now, all, mut allowed) = (pool.now, census.total(), (wanted, None));
         let mut limit = |room: u32, why: Reason| {
@@ -97,7 +91,7 @@ impl Invoke {
             limit(count.unwrap_or(0).saturating_sub(all), reason);
         } else if let Some((useful, reason)) = pool.useful(lasting, Duration::ZERO) {
             let room = useful.max(pool.floor().0).saturating_sub(lasting);
-            limit(room.max(self.may_be_unstaffed().into()), reason);
+            limit(room.max(at_least), reason);
         }
         if let Some(reason) = launches.backoff.reason(now) {
             limit(launches.allowed_by_backoff(pool), reason);
@@ -148,7 +142,7 @@ impl Strategy for Invoke {
                 if events.match_failures > 0 {
                     letting_go::forget_departed(pool, None);
                 }
-                let believe = !pool.demand.sees_slots(now);
+                let believe = !pool.demand.sees_slots();
                 if pool.demand.note_events(now, events, believe) {
                     pool.outbox.push(Action::Poll);
                 }
@@ -168,7 +162,7 @@ impl Strategy for Invoke {
         pool.observe(input, Tie::Stray, None);
         if polled {
             launches.note_poll(pool);
-            if (pool.demand.backlog(now)).is_some_and(|read| read.in_flight == 0) {
+            if (pool.demand.backlog()).is_some_and(|read| read.in_flight == 0) {
                 self.orphans.streak = None;
             }
         }
@@ -196,9 +190,10 @@ impl Strategy for Invoke {
         // How many more are wanted, and how many of those may leave.
         let (expiring, ceiling) = (launches.lifetime.expiring(pool), launches.ceiling.at(pool));
         let (word, workers) = (pool.operators_word(), pool.workers.census.total());
-        let ([backlog, replacement, floor], wanted_for) = self.wanted(expiring);
+        let at_least = letting_go::all_may_have_departed(pool).into();
+        let ([backlog, replacement, floor], wanted_for) = self.wanted(expiring, at_least);
         let wanted = (backlog + replacement).saturating_add(floor);
-        let allowed = (wanted > 0).then(|| self.allowed(wanted, expiring));
+        let allowed = (wanted > 0).then(|| self.allowed(wanted, expiring, at_least));
         let (count, held_back) = allowed.unwrap_or_default();
         let held_back = word.map(|(_, reason)| reason).or(held_back);
         let limited_by = held_back.and_then(Reason::limit);

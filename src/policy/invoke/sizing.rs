@@ -36,7 +36,7 @@ pub fn for_backlog(pool: &Pool, expiring: u32) -> u32 {
 
     // A stale source that cannot see work in flight never shows a task finish. There the model's own ends
     // are trusted, until tasks are read waiting after the trial. A few in an older reading do not count.
-    let trusted = demand.backlog(now).is_some_and(|read| {
+    let trusted = demand.backlog().is_some_and(|read| {
         let few = read.as_of < trial_ends && (read.waiting as f64) < lasting_slots / 2.0;
         let unrefuted = read.waiting == 0 || now < trial_ends || few;
         read.in_flight_as_of.is_none() && demand.lag() > poll * 2 && unrefuted

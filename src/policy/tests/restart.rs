@@ -118,3 +118,11 @@ fn waiting_work_does_not_rely_on_a_worker_from_before_a_restart_whose_end_will_n
     assert_eq!(rig.set(1, 0).run(1.0).launched(), 2);
     assert_eq!(rig.set(0, 1).run(30.0).launched(), 2);
 }
+
+#[test]
+fn a_count_of_tasks_in_flight_from_before_the_start_launches_no_worker() {
+    let mut rig = Rig::new(Model::Invoke, |_| ());
+    rig.more.in_flight_age = secs(5.0);
+    assert_eq!(rig.set(0, 3).run(4.5).launched(), 0);
+    assert_eq!(rig.run(2.0).calls, [(5.0, 1, "orphaned_work")]);
+}

@@ -57,7 +57,7 @@ impl Table {
         self.rows.iter().map(|(&id, worker)| (id, worker))
     }
 
-    pub fn rows(&self) -> impl DoubleEndedIterator<Item = &Worker> {
+    pub fn rows(&self) -> impl DoubleEndedIterator<Item = &Worker> + ExactSizeIterator {
         self.rows.values()
     }
 

@@ -157,6 +157,11 @@ impl Worker {
         self.tie == Tie::Detached && self.report.is_none()
     }
 
+    /// It was asked for before a restart.
+    pub fn is_adopted(&self) -> bool {
+        Some(self.watched_since) > self.asked
+    }
+
     /// It has not been told its name and nothing was handed out under it, so any heartbeat may be its own.
     pub fn is_unclaimed(&self) -> bool {
         let anonymous = self.listed().is_some_and(|listed| listed.anonymous);

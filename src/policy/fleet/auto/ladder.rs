@@ -189,14 +189,12 @@ impl Rung {
     /// The idle time at which stopping would have paid best. The first bin is no pause at all.
     fn worth_keeping(&self, price: f64) -> Duration {
         let usual = self.usual.max(self.need_saved);
-        let saved_in = |bin: usize| match bin {
-            1..BINS => f64::from(self.saved[bin]),
-            _ => 0.0,
-        };
+        let mut saved = [0.0; BINS + 1];
+        saved[1..BINS].copy_from_slice(&self.saved.map(f64::from)[1..]);
         let (mut gain, mut best) = (0.0, (0.0, 0.0));
         for (index, bin) in BIN.iter().enumerate().skip(1) {
             // The next spell will not be just as long as the last, so neighbours share their savings.
-            let saved = (saved_in(index - 1) + 2.0 * saved_in(index) + saved_in(index + 1)) / 4.0;
+            let saved = (saved[index - 1] + 2.0 * saved[index] + saved[index + 1]) / 4.0;
             gain += price * (saved + usual * bin.imagined_needs)
                 - f64::from(self.idle[index])
                 - bin.imagined_idle;
