@@ -99,7 +99,7 @@ pub struct Platform<'a> {
 }
 
 pub fn time(seconds: f64) -> Time {
-    Time::ORIGIN + Duration::from_micros((seconds * 1e6 + 0.5) as u64)
+    Time::from_micros((seconds * 1e6 + 0.5) as i64 as u64)
 }
 
 fn seconds(at: Time) -> f64 {
@@ -367,7 +367,7 @@ impl<'a> Platform<'a> {
             tally.waiting -= 1;
             (tally.in_flight, tally.begun) = (tally.in_flight + 1, tally.begun + 1);
             self.agenda.push(Reverse((
-                now + time(duration).since(Time::ORIGIN),
+                Time::from_micros(now.micros() + time(duration).micros()),
                 Due::TaskEnds(task),
                 id,
             )));
@@ -376,8 +376,10 @@ impl<'a> Platform<'a> {
                 self.with_free_slot.remove(&id);
             }
         }
-        let step = self.step(now);
-        step.wait = step.wait.max(longest);
+        if longest > 0.0 || !self.queue.is_empty() {
+            let step = self.step(now);
+            step.wait = step.wait.max(longest);
+        }
     }
 
     fn retire(&mut self, id: WorkerId, stage: Stage) {
@@ -422,7 +424,7 @@ impl<'a> Platform<'a> {
             waiting: self.queue.len() as u64,
             ..Slice::default()
         };
-        let step = self.results.timeline.at(seconds(now), standing);
+        let step = self.results.timeline.at(now, standing);
         step.workers = step.workers.max(standing.workers);
         step.waiting = step.waiting.max(standing.waiting);
         step
@@ -443,11 +445,13 @@ impl<'a> Platform<'a> {
         }
         let tasks = self.tasks.len().max(1) as f64;
         let late = self.waits.iter().filter(|&&wait| wait > late_after).count() as f64 / tasks;
-        self.waits.sort_unstable_by(f64::total_cmp);
+        // In most runs few tasks wait at all, so only those are sorted.
+        self.waits.retain(|&wait| wait > 0.0);
+        self.waits.sort_unstable_by(|a, b| b.total_cmp(a));
         let wait = |share: f64| {
-            let rank = ((share * tasks).ceil() as usize).saturating_sub(1);
+            let longer = (tasks - (share * tasks).ceil()) as usize;
             self.waits
-                .get(rank)
+                .get(longer)
                 .map_or(0.0, |wait| wait.min(seconds(now)))
         };
         let least =

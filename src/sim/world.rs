@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::view::{Source, View};
-use crate::policy::{Model, Settings};
+use crate::policy::{Model, Settings, Time};
 
 /// One task of a trace, in seconds.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -141,7 +141,8 @@ pub struct Results {
 /// A run in up to 1,024 steps of equal length, for charts.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Timeline {
-    pub step_seconds: f64,
+    /// How often a step's length has been doubled from one second.
+    doublings: u32,
     pub steps: Vec<Slice>,
 }
 
@@ -168,20 +169,24 @@ impl Slice {
 }
 
 impl Timeline {
-    const MAX_STEPS: usize = 1024;
+    const MAX_STEPS: u64 = 1024;
 
-    /// The step that holds `seconds`. Steps that are skipped, and a new one, begin as `standing`.
-    pub(super) fn at(&mut self, seconds: f64, standing: Slice) -> &mut Slice {
-        self.step_seconds = self.step_seconds.max(1.0);
-        while seconds >= self.step_seconds * Self::MAX_STEPS as f64 {
+    pub fn step_seconds(&self) -> f64 {
+        (1_u64 << self.doublings) as f64
+    }
+
+    /// The step that holds `now`. Steps that are skipped, and a new one, begin as `standing`.
+    pub(super) fn at(&mut self, now: Time, standing: Slice) -> &mut Slice {
+        let seconds = now.since(Time::ORIGIN).as_secs();
+        while seconds >> self.doublings >= Self::MAX_STEPS {
             self.steps = self
                 .steps
                 .chunks(2)
                 .map(|pair| pair.iter().copied().fold(Slice::default(), Slice::merged))
                 .collect();
-            self.step_seconds *= 2.0;
+            self.doublings += 1;
         }
-        let index = (seconds / self.step_seconds) as usize;
+        let index = (seconds >> self.doublings) as usize;
         if index >= self.steps.len() {
             self.steps.resize(index + 1, standing);
         }

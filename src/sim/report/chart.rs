@@ -18,10 +18,10 @@ impl Frame {
     pub fn around<'a>(timelines: impl Iterator<Item = &'a Timeline> + Clone) -> Self {
         let coarsest = timelines
             .clone()
-            .map(|line| line.step_seconds)
+            .map(|line| line.step_seconds())
             .fold(1.0, f64::max);
         let seconds = timelines
-            .map(|line| line.step_seconds * line.steps.len() as f64)
+            .map(|line| line.step_seconds() * line.steps.len() as f64)
             .fold(1.0, f64::max);
         let step_seconds = coarsest * (seconds / coarsest / MOST_POINTS).ceil();
         Self {
@@ -34,7 +34,7 @@ impl Frame {
     pub fn points(self, timeline: &Timeline) -> impl Iterator<Item = &[Slice]> {
         timeline
             .steps
-            .chunks((self.step_seconds / timeline.step_seconds.max(1.0)) as usize)
+            .chunks((self.step_seconds / timeline.step_seconds()) as usize)
     }
 
     fn ticks(self) -> impl Iterator<Item = (f64, String)> {

@@ -70,10 +70,11 @@ impl Column {
         &self,
         mut read: impl FnMut(usize, &str) -> std::result::Result<T, String>,
     ) -> Result<Vec<T>> {
-        self.cells()
-            .enumerate()
-            .map(|(row, cell)| read(row, cell).map_err(|problem| self.fault(row, problem)))
-            .collect()
+        let mut values = Vec::with_capacity(self.len());
+        for (row, cell) in self.cells().enumerate() {
+            values.push(read(row, cell).map_err(|problem| self.fault(row, problem))?);
+        }
+        Ok(values)
     }
 }
 

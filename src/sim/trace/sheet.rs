@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::SignedDuration;
 use serde_json::value::RawValue;
+use smallvec::SmallVec;
 
 use super::fault::{Fault, Result};
 use super::names::{names_a_time, unit_of, words};
@@ -113,7 +114,7 @@ fn records(
                 format!("has over {MAX_COLUMNS} columns; give a row to each task or period"),
             ));
         }
-        let mut row: Vec<_> = record.iter().map(clean).collect();
+        let mut row: SmallVec<[_; 16]> = record.iter().map(clean).collect();
         if delimiter == b' ' {
             row.retain(|cell| !cell.is_empty());
         }
