@@ -292,14 +292,15 @@ impl Pool {
     pub fn stall(&self, limit: Duration) -> Option<Reason> {
         let (now, progress, waiting) = (self.now, &self.demand.progress, self.figures.waiting);
         let may_work = self.overridden.is_none_or(|word| word.count > Some(0));
-        let (census, mut cohorts) = (&self.workers.census, self.demand.model.cohorts());
-        let (stuck, limit) = match (census.ready == 0 && may_work).then(|| cohorts.next()) {
+        let (census, model) = (&self.workers.census, &self.demand.model);
+        let unstaffed = model.waiting * u64::from(census.ready == 0 && may_work);
+        let (stuck, limit) = match model.arrivals.latest(unstaffed).next() {
             // Workers that die as they start are replaced, and would always seem to be on their way.
-            Some(Some((oldest, _))) => (
+            Some((oldest, _)) => (
                 progress.standstill(now).unwrap_or(now.since(oldest)),
                 limit + self.startup() * u32::from(census.active() > census.pending),
             ),
-            _ => (self.demand.standstill_beside_idle_slots(now)?, limit),
+            None => (self.demand.standstill_beside_idle_slots(now)?, limit),
         };
         // The same figures from a stale source can be other tasks, so it must show them three times over.
         (stuck >= limit + self.demand.lag() * 3).then_some(Reason::Stalled { waiting, stuck })

@@ -17,7 +17,7 @@ impl Cohorts {
         self.total
     }
 
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (Time, u64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (Time, u64)> {
         self.cohorts.iter().copied()
     }
 

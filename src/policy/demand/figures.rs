@@ -63,8 +63,7 @@ impl Demand {
 
     /// When the task that has waited longest arrived, if the sources that have any waiting can tell.
     pub(super) fn oldest(&self) -> Option<Time> {
-        let readings = self.sources.iter().filter_map(|source| source.reading());
-        let waiting = readings.filter(|read| read.waiting > 0);
+        let waiting = self.readings().filter(|read| read.waiting > 0);
         waiting.map(|read| read.oldest).min().flatten()
     }
 

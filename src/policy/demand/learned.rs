@@ -112,10 +112,12 @@ impl Learned {
             self.stream_began = now - span;
         }
         self.arrivals = self.arrivals.wrapping_add(tasks);
-        // Those that came early in the span have faded already. With no span, `min` turns 0 ÷ 0 into 1.
-        let age = span.as_secs_f64() / self.rate_memory();
-        let left = ((1.0 - self.fading(span)) / age).min(1.0);
-        self.rate = self.faded_rate(now) + tasks as f64 * left / self.rate_memory();
+        // Those that came early in the span have faded already.
+        let weight = match span.is_zero() {
+            true => 1.0 / self.rate_memory(),
+            false => (1.0 - self.fading(span)) / span.as_secs_f64(),
+        };
+        self.rate = self.faded_rate(now) + tasks as f64 * weight;
         self.rate_at = now;
     }
 

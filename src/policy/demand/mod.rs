@@ -20,7 +20,7 @@ pub use self::progress::Progress;
 use self::readings::Source;
 pub use self::readings::{Backlog, GRACE};
 use super::time::earliest;
-use super::{Certainty, Events, Settings, Time};
+use super::{Certainty, Events, Reading, Settings, Time};
 
 /// After a kind of event has been heard, it is taken to be sent for every such task for this long.
 const SENDER_MEMORY: Duration = Duration::from_secs(600);
@@ -84,7 +84,9 @@ impl Demand {
     /// Brings the model up to `now`, when `slots` are ready.
     pub fn advance(&mut self, now: Time, slots: u64) {
         self.model.advance(now, slots, self.learned.task_time);
-        self.sources.iter_mut().for_each(|it| it.advance(now));
+        for stale in self.sources.iter_mut().filter(|it| now >= it.expires()) {
+            stale.failures.get_or_insert(0);
+        }
         if self.sources.is_empty() {
             self.model.forget_until(now);
         }
@@ -165,13 +167,16 @@ impl Demand {
 
     /// The tasks in flight that they can see.
     pub fn in_flight(&self) -> u64 {
-        self.backlog().map_or(0, |read| read.in_flight)
+        self.readings().filter_map(|read| read.in_flight).sum()
+    }
+
+    fn readings(&self) -> impl Iterator<Item = &Reading> {
+        self.sources.iter().filter_map(Source::reading)
     }
 
     /// Every source answers. A pool with no source knows all that it ever will.
     pub fn is_known(&self) -> bool {
-        let answers = |source: &Source| source.reading().is_some();
-        self.sources.iter().all(answers)
+        self.sources.iter().all(|it| it.reading().is_some())
     }
 
     /// If a source is failing, the most polls in a row that one has failed.
@@ -181,18 +186,13 @@ impl Demand {
 
     /// When the next scheduled task falls due.
     pub fn next_due(&self) -> Option<Time> {
-        let due = |it: &Source| it.reading()?.next_due;
-        self.sources.iter().filter_map(due).min()
+        self.readings().filter_map(|read| read.next_due).min()
     }
 
     /// Whether a poll can tell, at once, if any slot is free.
     pub fn sees_slots(&self) -> bool {
-        let is_fresh = |source: &Source| {
-            let read = source.reading().filter(|read| read.in_flight.is_some());
-            let age = read.map(|read| source.answered.since(read.as_of) + read.in_flight_age);
-            age.is_some_and(|age| age < Duration::from_secs(1))
-        };
-        !self.sources.is_empty() && self.sources.iter().all(is_fresh)
+        let is_fresh = self.lag() + self.in_flight_age() < Duration::from_secs(1);
+        is_fresh && self.is_known() && self.sees_in_flight()
     }
 
     /// How much further behind the count of tasks in flight may be.

@@ -49,11 +49,6 @@ impl QueueModel {
         ending.map(|(_, tasks)| tasks).sum()
     }
 
-    /// The waiting tasks by time of arrival, oldest first.
-    pub fn cohorts(&self) -> impl Iterator<Item = (Time, u64)> {
-        self.arrivals.latest(self.waiting)
-    }
-
     /// Plays the model up to `now`, when `slots` are ready.
     pub fn advance(&mut self, now: Time, slots: u64, task_time: Duration) {
         while let Some((end, _)) = { self.running.iter().next() }
@@ -116,6 +111,11 @@ impl QueueModel {
     pub fn set_running(&mut self, tasks: u64, end: Time) {
         self.running.push(end, tasks.saturating_sub(self.running()));
         self.running.keep_latest(tasks);
+    }
+
+    /// Takes out the tasks that ran on slots which have gone, of those there were `before`.
+    pub fn displace(&mut self, before: u64) -> u64 {
+        (self.running).drop_first(self.running().min(before).saturating_sub(self.slots))
     }
 
     /// Replaces the running tasks by `tasks` whose ends are spread evenly over `span` after `from`.

@@ -111,11 +111,8 @@ impl Progress {
         let grew = |idle: &mut Idle| busy > idle.peak + u64::from(spare) * (idle.peak / 5);
         self.idle.take_if(grew);
         if self.idle.is_some() || (spare && self.backlog_since.is_some()) {
-            let idle = self.idle.get_or_insert(Idle {
-                since: now,
-                peak: 0,
-            });
-            idle.peak = idle.peak.max(busy);
+            let (since, peak) = (self.idle).map_or((now, busy), |it| (it.since, it.peak.max(busy)));
+            self.idle = Some(Idle { since, peak });
         }
     }
 

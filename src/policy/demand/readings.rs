@@ -50,10 +50,6 @@ impl Source {
         self.answered + GRACE + self.poll + self.poll + self.poll
     }
 
-    pub fn advance(&mut self, now: Time) {
-        self.failures = (self.failures).or((now >= self.expires()).then_some(0));
-    }
-
     /// The latest reading, unless a poll has failed since or it has gone stale.
     pub fn reading(&self) -> Option<&Reading> {
         self.latest.as_ref().filter(|_| self.failures.is_none())

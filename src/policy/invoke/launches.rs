@@ -36,10 +36,7 @@ pub struct Launches {
 pub fn drop_displaced(pool: &mut Pool) -> u64 {
     let before = pool.demand.model.slots;
     pool.advance(None);
-    let model = &mut pool.demand.model;
-    let displaced = model.running().min(before).saturating_sub(model.slots);
-    model.set_running(model.running() - displaced, pool.now);
-    displaced
+    pool.demand.model.displace(before)
 }
 
 /// Workers went without finishing, so whatever the model gave them is waiting again.

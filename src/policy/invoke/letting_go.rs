@@ -51,9 +51,7 @@ fn stop_dead(pool: &mut Pool, launches: &mut Launches) -> u32 {
         }
     }
     if !dead.is_empty() {
-        let model = &mut pool.demand.model;
-        let lost = model.running().saturating_sub(model.slots);
-        model.set_running(model.running() - lost, now);
+        let lost = pool.demand.model.displace(u64::MAX);
         pool.demand.requeue(now, lost);
     }
     dead.len() as u32

@@ -43,7 +43,7 @@ pub fn for_backlog(pool: &Pool, expiring: u32) -> u32 {
     });
 
     let (mut ahead, mut launches) = (0.0, 0);
-    for (arrived, tasks) in demand.model.cohorts() {
+    for (arrived, tasks) in demand.model.arrivals.latest(demand.model.waiting) {
         ahead += tasks as f64;
         // A new worker cannot help before it is up, however late the task is. After a long wait
         // for the reading, a moment more hardly matters.

@@ -7,7 +7,6 @@ mod auto;
 mod worker;
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -96,7 +95,7 @@ impl Saved {
             self.launches.get_or_insert_default().push(SavedLaunch {
                 id,
                 // An id is the time of its launch.
-                at: Time::ORIGIN + Duration::from_micros(id),
+                at: Time::from_micros(id),
                 relied_on: true,
                 spare: false,
             });

@@ -157,7 +157,7 @@ impl Worker {
         self.tie == Tie::Detached && self.report.is_none()
     }
 
-    /// It was asked for before a restart.
+    /// It has not been watched ever since it was asked for, as after a restart.
     pub fn is_adopted(&self) -> bool {
         Some(self.watched_since) > self.asked
     }
