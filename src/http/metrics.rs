@@ -233,6 +233,8 @@ fn render(pools: &[Arc<PoolHandle>], store_errors: u64, reload_refused: bool) ->
         "From a webhook to the provider call that it caused",
         DECISION_LATENCY.clone(),
     );
+    // Room that is not written to costs nothing, and text that outgrows its room is held twice.
+    let mut text = String::with_capacity(pools.len() * 2048);
     let pools = pools.iter().map(|pool| {
         (
             pool.name.clone(),
@@ -241,7 +243,6 @@ fn render(pools: &[Arc<PoolHandle>], store_errors: u64, reload_refused: bool) ->
         )
     });
     registry.register_collector(Box::new(Scrape(pools.collect())));
-    let mut text = String::new();
     // Writing to a string cannot fail.
     let _ = prometheus_text::encode(&mut text, &registry);
     text
