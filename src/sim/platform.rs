@@ -99,7 +99,7 @@ pub struct Platform<'a> {
 }
 
 pub fn time(seconds: f64) -> Time {
-    Time::from_micros((seconds * 1e6 + 0.5) as i64 as u64)
+    Time::from_micros((seconds * 1e6 + 0.5) as u64)
 }
 
 fn seconds(at: Time) -> f64 {
@@ -367,7 +367,7 @@ impl<'a> Platform<'a> {
             tally.waiting -= 1;
             (tally.in_flight, tally.begun) = (tally.in_flight + 1, tally.begun + 1);
             self.agenda.push(Reverse((
-                Time::from_micros(now.micros() + time(duration).micros()),
+                Time::from_micros(now.micros().saturating_add(time(duration).micros())),
                 Due::TaskEnds(task),
                 id,
             )));

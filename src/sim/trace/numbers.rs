@@ -29,6 +29,9 @@ pub fn parse_unit(word: &str) -> Result<f64, &'static str> {
 
 /// Splits `250 ms` into its number and its unit.
 pub fn split_unit(cell: &str) -> (&str, Option<f64>) {
+    if let [.., b'0'..=b'9'] = cell.as_bytes() {
+        return (cell, None);
+    }
     let number = cell.trim_end_matches(char::is_alphabetic);
     match &cell[number.len()..] {
         "" => (cell, None),

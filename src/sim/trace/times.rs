@@ -48,11 +48,15 @@ fn to_micros(seconds: f64) -> f64 {
 
 /// The rows of the least and of the greatest value.
 fn extremes(values: &[f64]) -> (usize, usize) {
-    let by_value = |a: &usize, b: &usize| values[*a].total_cmp(&values[*b]);
-    (
-        (0..values.len()).min_by(by_value).unwrap_or(0),
-        (0..values.len()).max_by(by_value).unwrap_or(0),
-    )
+    let (mut least, mut most) = (0, 0);
+    for (row, &value) in values.iter().enumerate() {
+        if value >= values[most] {
+            most = row;
+        } else if value < values[least] {
+            least = row;
+        }
+    }
+    (least, most)
 }
 
 /// When each task arrives. Dates and epoch times become seconds after the earliest of them.
