@@ -2,14 +2,11 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::hash::{BuildHasher, RandomState};
 
 use axum::Json;
 use axum::extract::{FromRequestParts, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
@@ -19,41 +16,13 @@ use super::forward::{self, Forwarded};
 use super::replay::Delivery;
 use super::webhook::Webhook;
 use super::{Api, Problem, Shared};
-use crate::controller::{Deposit, MAX_IDS, PoolHandle, Pools, REMEMBER_IDS_FOR, digest};
+use crate::controller::{Deposit, PoolHandle, Pools, digest};
 use crate::policy::Events;
 use crate::telemetry::Span;
 use crate::text;
 
 const EXAMPLE: &str = r#"{"queue":"emails"}"#;
 pub const MAX_COUNT: u64 = 1_000_000_000;
-
-/// The ids of recent events, kept as 128-bit hashes so that a long id takes no more room.
-pub struct SeenIds {
-    ids: Cache<(u64, u64), ()>,
-    hashers: (RandomState, RandomState),
-}
-
-impl SeenIds {
-    pub fn new() -> Self {
-        // The default policy favours keys that repeat, and would turn new ids away once it is full.
-        let ids = Cache::builder().eviction_policy(EvictionPolicy::lru());
-        Self {
-            ids: ids
-                .max_capacity(MAX_IDS)
-                .time_to_live(REMEMBER_IDS_FOR)
-                .build(),
-            hashers: Default::default(),
-        }
-    }
-
-    fn is_new(&self, queue: &str, id: &Value) -> bool {
-        let key = (
-            self.hashers.0.hash_one((queue, id)),
-            self.hashers.1.hash_one((queue, id)),
-        );
-        self.ids.entry(key).or_insert(()).is_fresh()
-    }
-}
 
 struct Event<'a> {
     as_sent: &'a Value,

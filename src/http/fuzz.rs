@@ -99,7 +99,7 @@ fn any_event_body_is_taken_or_refused_with_a_short_reason() {
         pools: controller.pools(),
         peers: Default::default(),
         settings: Settings::new(Arc::new(config.server).into()),
-        seen: SeenIds::new(),
+        seen: SeenIds::default(),
         deliveries: Deliveries::new(),
         closing: CancellationToken::new(),
     });

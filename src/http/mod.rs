@@ -18,6 +18,7 @@ mod overrides;
 mod pools;
 mod problem;
 mod replay;
+mod seen;
 mod server;
 mod webhook;
 mod workers;
@@ -35,10 +36,10 @@ use tokio_util::sync::CancellationToken;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use self::events::SeenIds;
 use self::forward::Peers;
 use self::problem::Problem;
 use self::replay::Deliveries;
+use self::seen::SeenIds;
 use crate::config::Serving;
 use crate::controller::Registry;
 
@@ -90,7 +91,7 @@ pub async fn serve(
         pools,
         peers: Peers::default(),
         settings: settings.clone(),
-        seen: SeenIds::new(),
+        seen: SeenIds::default(),
         deliveries: Deliveries::new(),
         closing: closing.clone(),
     });
