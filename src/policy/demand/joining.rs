@@ -161,15 +161,14 @@ impl Demand {
             taken,
             finished: begun - (held as f64 - was_busy as f64),
             hides_arrivals: unheard > 0 && !read.counts,
-            held_back: self.sources.iter().all(|it| it.holds_back()),
+            held_back: self.sources.iter().all(Source::holds_back),
             moved: taken > 0 || (seen.is_some() && held != was_busy),
         };
         if continuous {
             self.learned.note_arrivals(now, unheard, self.pace() / 2);
         }
-        // Held tasks take no slot's time, and their going is no finish. A young rate counts too few.
-        let whole = continuous && !self.sources.iter().any(|it| it.begun.is_young(now));
-        if whole && (seen.is_none() || was_busy.max(held) <= live_slots) {
+        // Held tasks take no slot's time, and their going is no finish.
+        if continuous && (seen.is_none() || was_busy.max(held) <= live_slots) {
             let busy = (was_busy.min(live_slots), held.min(live_slots));
             self.learn(now, &change, busy, settings.task_time.as_secs_f64());
         }
@@ -198,7 +197,12 @@ impl Demand {
         let counted_over = seconds.max(self.lag().as_secs_f64());
         let (learned, slots) = (&mut self.learned, self.model.slots);
         let seen = change.in_flight.is_some();
-        if (seen && uncounted_ok) || (counted && (seen || backlogged)) {
+        if self.sources.iter().any(|it| it.begun.is_young(now)) {
+            // A young rate counts too few. It shows that tasks finish, and not how long they take.
+            if learned.finished < 1.0 && change.finished >= 1.0 {
+                learned.note_work((learned.task_time.as_secs_f64(), 1.0), busy, guess);
+            }
+        } else if (seen && uncounted_ok) || (counted && (seen || backlogged)) {
             if mean_busy + change.finished.abs() > 0.0 {
                 learned.note_work((mean_busy * seconds, change.finished), busy, guess);
             }

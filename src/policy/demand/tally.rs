@@ -28,7 +28,7 @@ impl Tally {
     }
 
     /// A rate of 2 a second means 60 tasks in the last 30 s. If 50 of those have been counted, 10 are new.
-    /// A young rate gives the fewest that explain it, or the `least` that the backlog shows.
+    /// A young rate gives the fewest that explain it: one if it has risen, or the `least` that the backlog shows.
     pub fn count(&mut self, now: Time, as_of: Time, flow: Option<Flow>, least: i64) -> Option<u64> {
         self.brisk_since.take_if(|_| flow.is_none());
         let (at, before) = std::mem::replace(&mut self.last, flow.map(|flow| (now, flow)))?;
@@ -39,18 +39,19 @@ impl Tally {
         };
         let holds = rate > BRISK || !self.is_young(now);
         self.brisk_since = (self.brisk_since.filter(|_| holds)).or((rate > BRISK).then_some(now));
+        let least = least.max((rate > before).into());
         // A young rate that has not changed is the last answer again. One that has leapt may be a new part's.
         let (span, least, sure) = match self.brisk_since.filter(|_| self.is_young(now)) {
-            Some(_) if rate == before => (0.0, least as f64, 0.0),
-            Some(at) => (now.since(at).as_secs_f64(), least as f64, rate.min(before)),
-            None => (SPAN.as_secs_f64(), 0.0, rate),
+            Some(_) if rate == before => (0.0, least, 0.0),
+            Some(at) => (now.since(at).as_secs_f64(), least, rate.min(before)),
+            None => (SPAN.as_secs_f64(), 0, rate),
         };
         (self.counted).drop_until(if rate == before { as_of } else { now } - SPAN);
         let uncounted = (sure * span).max(rate.ceil().min(1.0)) - self.counted.total() as f64;
         // No more can be new than the change of the rate explains, if tasks left its span evenly.
         let most = (rate - before) * span + before * now.since(at).as_secs_f64();
-        let new = uncounted.min(most.max((before == 0.0).into())).max(least);
-        let new = (new.round() as u64).min(MAX_TASKS);
+        let new = uncounted.min(most.max((before == 0.0).into()));
+        let new = ((new.round() as i64).max(least) as u64).min(MAX_TASKS);
         self.counted.push(now, new);
         let is_repeat = new == 0 && rate == before && rate > 0.0;
         self.last = Some((if is_repeat { at } else { now }, Rate(rate)));

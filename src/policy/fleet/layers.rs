@@ -51,12 +51,6 @@ impl Sum {
         self
     }
 
-    /// Raises the warm reserve until the count is at least `workers`.
-    pub fn at_least(mut self, workers: u32) -> Self {
-        self.warm_reserve += f64::from(workers.saturating_sub(self.count(1)));
-        self
-    }
-
     /// Whole workers, rounded up to `granularity`.
     pub fn count(&self, granularity: u32) -> u32 {
         let work = self.feedforward + self.backlog;

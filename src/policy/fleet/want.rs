@@ -77,7 +77,7 @@ impl Want {
         let mut cause = orphaned.then_some(Reason::Orphaned { in_flight });
         if let Some(due) = tuning.burst.filter(|due| due.burst.workers >= queue) {
             (at_once, cause) = (due.burst.workers, Some(due.reason()));
-            sum = sum.at_least(at_once);
+            sum.warm_reserve += f64::from(at_once.saturating_sub(sum.count(1)));
             queue = sum.count(settings.granularity);
         }
         let rules = rule.map_or(0, |(count, _)| count);

@@ -162,7 +162,7 @@ impl Strategy for Invoke {
         pool.observe(input, Tie::Stray, None);
         if polled {
             launches.note_poll(pool);
-            if (pool.demand.backlog()).is_some_and(|read| read.in_flight == 0) {
+            if pool.demand.backlog().is_some_and(|it| it.in_flight == 0) {
                 self.orphans.streak = None;
             }
         }

@@ -24,10 +24,10 @@ pub fn for_backlog(pool: &Pool, expiring: u32) -> u32 {
     let poll = settings.poll().unwrap_or_default();
     let lasting_slots = settings.slots_of(census.ready.saturating_sub(expiring)) as f64;
 
-    // Busy slots are relied on to free up only while tasks are seen to finish, and a mistake would
-    // show in time. Workers that have just come up get time to show it, for the tasks that they were
-    // launched for.
-    let turning_over = demand.turning_over(now) && demand.pace() <= settings.late_after();
+    // Busy slots are relied on to free up only while tasks are seen to finish, and are counted or a mistake
+    // would show in time. Workers that have just come up get time to show it, for the tasks they came for.
+    let checked = demand.pace() <= settings.late_after() || demand.sees_arrivals(now);
+    let turning_over = demand.turning_over(now) && checked;
     let ready = (pool.workers.rows()).filter(|row| row.is_active() && row.stage == Stage::Ready);
     let since = ready.map(|row| row.up.unwrap_or(row.due(startup)));
     let newest_ready = since.max().unwrap_or_default();

@@ -234,3 +234,46 @@ fn a_fleet_that_is_found_running_is_taken_to_be_busy_though_no_task_was_ever_see
         assert_eq!(rig.cuts, [Cut::InFlightUnknown]);
     }
 }
+
+/// The figures are a real server's, which it keeps for 6 s. Its workers take 1 s to start, and tasks 2 s.
+fn invoked_on_a_new_temporal_queue(readings: &[(f64, u64, f64, f64)]) -> Rig {
+    let mut rig = Rig::new(Model::Invoke, |settings| {
+        (settings.slots, settings.task_time) = (4, secs(2.0));
+        settings.wait_target = secs(1.0);
+    });
+    rig.staleness = secs(5.0);
+    for &(seconds, waiting, added, begun) in readings {
+        (rig.more.added, rig.more.begun) = (Some(Flow::Rate(added)), Some(Flow::Rate(begun)));
+        rig.waits(waiting).run(seconds);
+    }
+    rig
+}
+
+#[test]
+fn a_young_dispatch_rate_that_rises_shows_that_the_first_worker_was_not_slow() {
+    let readings = [
+        (1.0, 0, 0.16, 0.16),
+        (6.0, 3, 0.08, 0.08),
+        (5.0, 27, 3.88, 1.64),
+        (5.0, 0, 3.95, 4.24),
+    ];
+    let rig = invoked_on_a_new_temporal_queue(&readings);
+    assert_eq!(rig.last().inputs.startup_seconds, 1.0);
+}
+
+#[test]
+fn slots_that_a_young_rate_shows_to_turn_over_are_counted_on_though_no_task_is_timed() {
+    let readings = [
+        (1.0, 0, 0.16, 0.16),
+        (2.0, 2, 0.16, 0.16),
+        (5.0, 12, 14.3, 3.64),
+        (5.0, 13, 6.03, 4.26),
+    ];
+    let rig = invoked_on_a_new_temporal_queue(&readings);
+    let seen = rig.last().inputs;
+    assert_eq!(rig.counts(), [1, 2, 2]);
+    assert_eq!(
+        (seen.task_time_seconds, seen.certainty.task_time),
+        (2.0, Certainty::Unknown)
+    );
+}
