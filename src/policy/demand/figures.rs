@@ -50,7 +50,7 @@ impl Demand {
                 waiting: Certainty::of(is_read, whole.is_some() || heard),
                 in_flight: Certainty::of(seen && is_current, seen || in_flight > 0 || timed),
                 arrival_rate: Certainty::of(counted, seen || rate >= 0.05),
-                task_time: Certainty::of(timed && seen, learned.finished > 1.0),
+                task_time: Certainty::of(timed && seen, learned.finished >= 1.0),
                 startup: Certainty::of(started && reported, started),
                 wait: Certainty::Unknown,
             },

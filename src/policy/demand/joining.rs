@@ -21,11 +21,12 @@ const LATE_EVENTS: Duration = Duration::from_secs(5);
 const SHORTEST_GUESS: Duration = Duration::from_millis(1500);
 /// A count of tasks in flight that lags its reading by more than this says nothing of free slots.
 const FRESH_IN_FLIGHT: Duration = Duration::from_secs(10);
-
 /// Between readings that are further apart than this, a task of a second or two comes and goes unseen.
 const SLOW_PACE: Duration = Duration::from_millis(2500);
 /// Beyond this, so many do that the readings alone cannot time them.
 const SLOWEST_TO_TIME: Duration = Duration::from_secs(15);
+/// A finish that could not be timed weighs as this many tasks.
+const UNTIMED_FINISH: f64 = 0.001;
 
 impl Demand {
     pub fn note_reading(
@@ -199,8 +200,8 @@ impl Demand {
         let seen = change.in_flight.is_some();
         if self.sources.iter().any(|it| it.begun.is_young(now)) {
             // A young rate counts too few. It shows that tasks finish, and not how long they take.
-            if learned.finished < 1.0 && change.finished >= 1.0 {
-                learned.note_work((learned.task_time.as_secs_f64(), 1.0), busy, guess);
+            if change.finished >= 1.0 {
+                learned.finished = learned.finished.max(UNTIMED_FINISH);
             }
         } else if (seen && uncounted_ok) || (counted && (seen || backlogged)) {
             if mean_busy + change.finished.abs() > 0.0 {

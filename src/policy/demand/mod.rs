@@ -237,7 +237,7 @@ impl Demand {
 
     /// Whether tasks are seen to finish, so that busy slots can be expected to free up.
     pub fn turning_over(&self, now: Time) -> bool {
-        self.learned.finished >= 1.0 && !self.finish_overdue(now)
+        self.learned.finished > 0.0 && !self.finish_overdue(now)
     }
 
     /// Whether slots have been busy for well over the task time, and no task has finished.

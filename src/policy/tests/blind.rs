@@ -277,3 +277,13 @@ fn slots_that_a_young_rate_shows_to_turn_over_are_counted_on_though_no_task_is_t
         (2.0, Certainty::Unknown)
     );
 }
+
+#[test]
+fn long_tasks_that_end_while_the_rate_is_young_seem_no_longer_for_it() {
+    let mut rig = Rig::found(Model::Fleet, 1, |settings| settings.slots = 4);
+    (rig.more.added, rig.more.begun) = (Some(Flow::Rate(0.0)), Some(Flow::Rate(0.0)));
+    let before = rig.set(0, 4).run(60.0).last().inputs.task_time_seconds;
+    (rig.more.added, rig.more.begun) = (Some(Flow::Rate(2.0)), Some(Flow::Rate(2.0)));
+    let after = rig.set(0, 1).run(5.0).last().inputs.task_time_seconds;
+    assert!(before > 50.0 && after == before, "{before} {after}");
+}
