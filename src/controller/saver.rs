@@ -15,7 +15,7 @@ use crate::store::{Claim, Database, LeaseRows, Save, StoreError, Stored, Totals}
 
 /// For what can be done again after a crash, such as taking in stored events.
 pub const SHORTLY: Duration = Duration::from_secs(1);
-/// A save that holds nothing back gives way to a crowd of writes for up to this long. Otherwise thousands
+/// A save that is not urgent gives way to a crowd of writes for up to this long. Otherwise thousands
 /// of pools that start together would all have a snapshot in memory, and in the way of any launch.
 const GIVES_WAY_FOR: Duration = Duration::from_secs(5);
 /// Meanwhile it looks again within this.

@@ -260,7 +260,7 @@ impl PoolTask {
 
     fn note_answer(&mut self, answer: Answer) {
         if matches!(answer.input, Input::Launched(..) | Input::Resized(_)) {
-            self.save_within(Duration::ZERO);
+            self.save_at_once();
         }
         self.tell(answer.input);
         if let Some(error) = &answer.error

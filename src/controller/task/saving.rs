@@ -28,6 +28,13 @@ impl PoolTask {
         }
     }
 
+    /// This save gives way to no other write.
+    pub(super) fn save_at_once(&mut self) {
+        if let Some(saver) = &mut self.saver {
+            saver.save_by(Time::ORIGIN);
+        }
+    }
+
     fn snapshot(&self) -> Snapshot {
         let local = self.pool.in_memory();
         Snapshot {
@@ -110,8 +117,8 @@ impl PoolTask {
             Some(Order::Stop(_stopped)) => {
                 self.handle.close();
                 self.withdraw(Vec::new());
-                if let Some(saver) = self.saver.as_mut().filter(|saver| !saver.is_saved()) {
-                    saver.save_by(Time::ORIGIN);
+                if self.saver.as_ref().is_some_and(|saver| !saver.is_saved()) {
+                    self.save_at_once();
                     self.save_if_due();
                     let _ = Self::saved(&mut self.saver, &self.handle).await;
                 }
@@ -128,7 +135,7 @@ impl PoolTask {
             self.pool = pool;
             self.drop_calls();
             self.restore(snapshot);
-            self.save_within(Duration::ZERO);
+            self.save_at_once();
         } else {
             self.strategy.reconfigure(pool.config.settings.clone());
             self.pool = pool;
@@ -250,7 +257,7 @@ impl PoolTask {
         }
         self.restore(snapshot);
         self.reconnect();
-        self.save_within(Duration::ZERO);
+        self.save_at_once();
         Continue(())
     }
 }
